@@ -1,0 +1,1 @@
+"""Bayesian econometrics: write the model, and a compiler derives the sampler."""

@@ -1,0 +1,1 @@
+"""From declarations to a plan and its generated code."""

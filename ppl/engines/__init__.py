@@ -1,0 +1,1 @@
+"""Samplers that see only a log density, its gradient and its bounds."""

@@ -1,0 +1,1 @@
+"""Expressions, the graph under them, and taking in data."""

@@ -1,0 +1,1 @@
+"""Chains, seeds, progress and interruption."""

@@ -1,0 +1,1 @@
+"""Econometric models written in the public language of ppl."""
