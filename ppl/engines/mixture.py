@@ -1,0 +1,201 @@
+"""A mixture of multivariate t densities: the proposal that the engines fit to a posterior."""
+
+import functools
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ppl.errors import ModelError
+from ppl.kernels.native import Floats, Ints, inline, jit, kernel
+from ppl.kernels.pointers import shifted
+from ppl.kernels.stream import gamma, normal, uniform
+
+# Compiled code sees one row for each component: these four numbers, the location, the inverse of the
+# scale's Cholesky factor, and that factor.
+WEIGHT, CUMULATIVE, DF, CONSTANT, LOCATION = range(5)
+
+
+@inline
+def row_width(dim: int) -> int:
+    return LOCATION + dim + 2 * dim * dim
+
+
+@inline
+def squared_distance(row: Floats, dim: int, x: Floats) -> float:
+    """The squared Mahalanobis distance from a component's location."""
+    total = 0.0
+    for i in range(dim):
+        z = 0.0
+        for j in range(i + 1):
+            z += row[LOCATION + dim + i * dim + j] * (x[j] - row[LOCATION + j])
+        total += z * z
+    return total
+
+
+@inline
+def component_log_density(row: Floats, dim: int, x: Floats) -> float:
+    """The log of a component's density times its weight."""
+    distance = squared_distance(row, dim, x)
+    if row[DF] == math.inf:
+        return row[CONSTANT] - 0.5 * distance
+    return row[CONSTANT] - 0.5 * (row[DF] + dim) * math.log(1.0 + distance / row[DF])
+
+
+@jit
+def mixture_log_density(rows: Floats, count: int, dim: int, x: Floats) -> float:
+    largest, total = -math.inf, 1.0
+    for k in range(count):
+        term = component_log_density(shifted(rows, k * row_width(dim)), dim, x)
+        if term > largest:
+            largest, total = term, 1.0 + total * math.exp(largest - term)
+        elif term > largest - 40.0:
+            total += math.exp(term - largest)
+    return largest + math.log(total)
+
+
+@inline
+def pick_component(rows: Floats, count: int, dim: int, stream: Ints) -> Floats:
+    u, k = uniform(stream), 0
+    while k < count - 1 and u > rows[k * row_width(dim) + CUMULATIVE]:
+        k += 1
+    return shifted(rows, k * row_width(dim))
+
+
+@jit
+def scatter(row: Floats, dim: int, centre: Floats, stretch: float, stream: Ints, out: Floats) -> None:
+    """Sets `out` to `centre` plus `stretch` times a normal draw with the component's scale matrix."""
+    for i in range(dim):
+        out[i] = stretch * normal(stream)
+    for i in range(dim - 1, -1, -1):
+        value = 0.0
+        for j in range(i + 1):
+            value += row[LOCATION + dim + (dim + i) * dim + j] * out[j]
+        out[i] = centre[i] + value
+
+
+@inline
+def mixture_draw(rows: Floats, count: int, dim: int, stream: Ints, out: Floats) -> None:
+    row = pick_component(rows, count, dim, stream)
+    stretch = 1.0 if row[DF] == math.inf else math.sqrt(0.5 * row[DF] / gamma(stream, 0.5 * row[DF]))
+    scatter(row, dim, shifted(row, LOCATION), stretch, stream, out)
+
+
+@kernel
+def _log_densities(rows: Floats, count: int, dim: int, points: Floats, size: int, out: Floats) -> None:
+    for i in range(size):
+        out[i] = mixture_log_density(rows, count, dim, shifted(points, i * dim))
+
+
+def _log_normaliser(df: float, dim: int) -> float:
+    if df == math.inf:
+        return -0.5 * dim * math.log(2 * math.pi)
+    return math.lgamma(0.5 * (df + dim)) - math.lgamma(0.5 * df) - 0.5 * dim * math.log(df * math.pi)
+
+
+@dataclass(frozen=True, eq=False, repr=False, init=False)
+class TMixture:
+    """k multivariate t densities in d dimensions.
+
+    `locations` is k × d and `scales` is k × d × d. `df` is one number, or one for each component, and
+    infinity gives a normal. The weights are rescaled to sum to 1.
+    """
+
+    weights: np.ndarray
+    locations: np.ndarray
+    scales: np.ndarray
+    df: np.ndarray
+    factors: np.ndarray
+    """The lower Cholesky factor of each scale."""
+
+    def __init__(self, weights: Any, locations: Any, scales: Any, df: Any) -> None:
+        weights, locations, scales, df = (np.array(a, dtype=float) for a in (weights, locations, scales, df))
+        count, dim = locations.shape if locations.ndim == 2 else (-1, -1)
+        if weights.shape != (count,) or scales.shape != (count, dim, dim) or df.shape not in ((), (count,)):
+            raise ModelError(
+                "A TMixture takes k weights, k × d locations, k × d × d scales and 1 or k degrees of "
+                f"freedom, not the shapes {weights.shape}, {locations.shape}, {scales.shape} and {df.shape}."
+            )
+        if not (np.all(weights >= 0) and 0 < weights.sum() < np.inf and np.all(df > 0)):
+            raise ModelError("A TMixture needs positive weights and positive degrees of freedom.")
+        if not (np.isfinite(locations).all() and np.isfinite(scales).all()):
+            raise ModelError("A TMixture needs finite locations and scales.")
+        try:
+            factors = np.linalg.cholesky(scales)
+        except np.linalg.LinAlgError:
+            raise ModelError("Each scale of a TMixture must be a positive definite matrix.") from None
+        fields = weights / weights.sum(), locations, scales, np.full(count, df), factors
+        for name, value in zip(self.__dataclass_fields__, fields, strict=True):
+            value.setflags(write=False)
+            object.__setattr__(self, name, value)
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    @property
+    def dim(self) -> int:
+        return int(self.locations.shape[1])
+
+    @functools.cached_property
+    def rows(self) -> np.ndarray:
+        """The layout that compiled code reads."""
+        widths = np.sqrt(np.einsum("kii->ki", self.scales))
+        # Inverting on the scale of correlations keeps precision when coordinates differ in size.
+        whiteners = np.tril(np.linalg.inv(self.factors / widths[:, :, None])) / widths[:, None, :]
+        with np.errstate(divide="ignore"):
+            constants = np.log(self.weights) - np.log(np.einsum("kii->ki", self.factors)).sum(axis=1)
+        constants += [_log_normaliser(df, self.dim) for df in self.df.tolist()]
+        matrices = whiteners.reshape(len(self), -1), self.factors.reshape(len(self), -1)
+        columns = self.weights, np.cumsum(self.weights), self.df, constants, self.locations, *matrices
+        return np.ascontiguousarray(np.column_stack(columns))
+
+    def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Independent draws, one a row."""
+        labels = np.searchsorted(np.cumsum(self.weights)[:-1], rng.random(count), side="right")
+        points = rng.standard_normal((count, self.dim))
+        for k, df in enumerate(self.df):
+            chosen = np.flatnonzero(labels == k)
+            offsets = np.einsum("ij,nj->ni", self.factors[k], points[chosen])
+            if df < np.inf:
+                offsets *= np.sqrt(df / rng.chisquare(df, len(chosen)))[:, None]
+            points[chosen] = self.locations[k] + offsets
+        return points
+
+    def log_density(self, points: Any) -> Any:
+        """The normalised log density at one point, or at each row of a matrix."""
+        if np.ndim(points) > 2 or np.shape(points)[-1:] != (self.dim,):
+            raise ModelError(f"This mixture takes points of length {self.dim}, not shape {np.shape(points)}.")
+        table = np.ascontiguousarray(points, dtype=float).reshape(-1, self.dim)
+        values = np.empty(len(table))
+        _log_densities(self.rows, len(self), self.dim, table, len(table), values)
+        return values if np.ndim(points) == 2 else float(values[0])
+
+    def joined(self, other: "TMixture", share: float) -> "TMixture":
+        """The mixture that draws from `other` with probability `share`, and otherwise from this one."""
+        return TMixture(
+            np.concatenate([(1 - share) * self.weights, share * other.weights]),
+            np.concatenate([self.locations, other.locations]),
+            np.concatenate([self.scales, other.scales]),
+            np.concatenate([self.df, other.df]),
+        )
+
+    def as_state(self) -> dict[str, np.ndarray]:
+        return {name: getattr(self, name).copy() for name in ("weights", "locations", "scales", "df", "rows")}
+
+    @classmethod
+    def from_state(cls, state: Mapping[str, np.ndarray]) -> "TMixture":
+        return cls(state["weights"], state["locations"], state["scales"], state["df"])
+
+    def __repr__(self) -> str:
+        def brief(values: np.ndarray) -> str:
+            return "[" + ", ".join([f"{value:.4g}" for value in values[:6]] + ["…"] * (len(values) > 6)) + "]"
+
+        lines = [f"TMixture(components={len(self)}, dim={self.dim})"]
+        for weight, location, scale, df in zip(
+            self.weights, self.locations, self.scales, self.df, strict=True
+        ):
+            widths = brief(np.sqrt(np.diag(scale)))
+            lines.append(f"  weight {weight:.3f}  df {df:.3g}  location {brief(location)}  scale {widths}")
+        return "\n".join(lines)
