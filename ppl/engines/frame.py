@@ -7,7 +7,7 @@ A frame is two entries of an engine's state, "centre" and the lower triangular "
 import numpy as np
 
 from ppl.engines.base import Engine, State
-from ppl.engines.optimise import Optimum, climb, require_proper
+from ppl.engines.optimise import Optimum, climb, find_mode, require_proper
 from ppl.engines.probing import curvature, lower_factor
 from ppl.engines.target import Target
 
@@ -28,8 +28,10 @@ def fit_frame(target: Target, x: np.ndarray, rng: np.random.Generator) -> State:
     "sound" says whether the frame can stand for the target, and "height" is the log density at its centre.
     """
     found = climb(target, x, _NEWTON_STEPS)
+    if found.on_boundary and not found.diverged:
+        found = find_mode(target, found.x, rng)
     require_proper(target, found)
-    if found.converged or found.on_boundary:
+    if found.converged:
         centre, factor, sound = found.x, found.factor, _is_typical(target, found, rng)
     else:
         # The climb may have stalled at a kink, which is a good place, or be falling into a funnel.

@@ -197,8 +197,8 @@ class NUTS(Engine):
         report = Report(statistics=statistics)
         if counts[DIVERGENCES]:
             report.warnings.append(
-                f"{counts[DIVERGENCES]:,.0f} of {draws:,.0f} NUTS trajectories diverged: the posterior curves "
-                "too sharply somewhere for the step size, so the draws may miss that region. Try "
+                f"{counts[DIVERGENCES]:,.0f} of {draws:,.0f} NUTS trajectories diverged: the posterior "
+                "curves too sharply somewhere for the step size, so the draws may miss that region. Try "
                 "method=ppl.NUTS(target_acceptance=0.95), or write group effects as a scale times standard "
                 "normals."
             )
