@@ -1,1 +1,1 @@
-"""Expressions, the graph under them, and taking in data."""
+"""Expressions as users write them, and taking in data."""

@@ -1,0 +1,100 @@
+"""The node for a recursion."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ppl.graph.algebra import part, take
+from ppl.graph.functions import ZERO
+from ppl.graph.gradient import gradients
+from ppl.graph.node import Node, Operation, broadcast, evaluate, frontier, make, substitute, variable
+
+
+@dataclass(eq=False)
+class Loop:
+    """A step from `states` and one item of each sequence to `results`, the next states.
+
+    The node's arguments are the initial states, the sequences and the values of `captured`. Its value is
+    each state's path of `length + 1` values, one path after another. A backward loop ends its paths with
+    the initial states.
+    """
+
+    length: int
+    states: list[Node]
+    items: list[Node]
+    captured: list[Node]
+    results: list[Node]
+    backward: bool
+    adjoints: dict[tuple[Node, Node], list[Node]] = field(default_factory=dict)
+
+    def paths(self, node: Node) -> list[Node]:
+        sizes = [(self.length + 1) * state.size for state in self.states]
+        return [part(node, sum(sizes[:i]), size) for i, size in enumerate(sizes)]
+
+
+def loop(
+    length: int,
+    states: dict[Node, Node],
+    items: dict[Node, Node],
+    results: Sequence[Node],
+    backward: bool = False,
+) -> list[Node]:
+    """The paths. `states` and `items` map the step's placeholders to initial values and to sequences."""
+    outer = frontier(results, [*states, *items])
+    captured = [variable(node.size, "captured") for node in outer]
+    body = substitute(results, dict(zip(outer, captured, strict=True)))
+    details = Loop(length, list(states), list(items), captured, body, backward)
+    size = (length + 1) * sum(state.size for state in states)
+    initial = [broadcast(value, state.size) for state, value in states.items()]
+    return details.paths(make("loop", [*initial, *items.values(), *outer], size, details))
+
+
+def _compute(node: Node, *arrays: np.ndarray) -> np.ndarray:
+    step: Loop = node.details
+    draws, count = max(map(len, arrays)), len(step.states)
+    paths = [np.empty((draws, step.length + 1, state.size)) for state in step.states]
+    values = dict(zip([*step.states, *step.items, *step.captured], arrays, strict=True))
+    sequences = {item: values[item].reshape(-1, step.length, item.size) for item in step.items}
+    for path, initial in zip(paths, arrays[:count], strict=True):
+        path[:, -1 if step.backward else 0] = initial
+    for t in reversed(range(step.length)) if step.backward else range(step.length):
+        values.update({item: sequence[:, t] for item, sequence in sequences.items()})
+        for state, path, value in zip(step.states, paths, evaluate(step.results, values), strict=True):
+            path[:, t if step.backward else t + 1] = values[state] = value
+    return np.concatenate([path.reshape(draws, -1) for path in paths], axis=1)
+
+
+def _adjoints(node: Node, adjoint: Node) -> list[Node]:
+    """A backward loop that carries the states' adjoints, and those of the sequences and captured values."""
+    step: Loop = node.details
+    inputs = [*step.states, *step.items, *step.captured]
+    given = dict(zip(inputs, node.args, strict=True))
+    wanted = [x for x in inputs if x in step.states or given[x].variables]
+    carried = {x: variable(x.size, "adjoint") for x in wanted}
+    seeds: dict[Node, Node] = {}
+    for state, result in zip(step.states, step.results, strict=True):
+        seeds[result] = seeds.get(result, ZERO) + carried[state]
+    results = dict(zip(wanted, gradients(seeds, wanted), strict=True))
+    initial = dict.fromkeys(carried.values(), ZERO)
+    items = {item: given[item] for item in step.items}
+    for state, path, direct in zip(step.states, step.paths(node), step.paths(adjoint), strict=True):
+        before_last, item = step.length * state.size, variable(state.size, "adjoint")
+        items |= {state: part(path, 0, before_last), item: part(direct, 0, before_last)}
+        initial[carried[state]] = part(direct, before_last, state.size)
+        results[state] += item
+    results |= {x: results[x] + carried[x] for x in wanted if x in step.captured}
+    body = substitute(list(results.values()), {x: given[x] for x in step.captured})
+    paths = dict(zip(wanted, loop(step.length, initial, items, body, backward=True), strict=True))
+    return [take(paths.get(x, ZERO), np.arange(given[x].size)) for x in inputs]
+
+
+def _adjoint(node: Node, adjoint: Node, position: int) -> Node:
+    known = node.details.adjoints
+    if (node, adjoint) not in known:
+        known.clear()
+        known[node, adjoint] = _adjoints(node, adjoint)
+    return known[node, adjoint][position]
+
+
+Operation("loop", lambda node, *args: make("loop", args, node.size, node.details), _compute, _adjoint)
