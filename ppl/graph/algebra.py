@@ -123,7 +123,11 @@ def _where(condition: Node, a: Node, b: Node) -> Node | None:
 
 
 def _positive(comparison: str, a: Node, b: Node) -> Node | None:
-    return a.apply(comparison, b.args[0]) if a.number == 0 and b.op == "power" and b.args[1].number == 0.5 else None
+    return (
+        a.apply(comparison, b.args[0])
+        if a.number == 0 and b.op == "power" and b.args[1].number == 0.5
+        else None
+    )
 
 
 def _not(x: Node) -> Node | None:
@@ -132,6 +136,10 @@ def _not(x: Node) -> Node | None:
 
 def _extreme(identity: float, a: Node, b: Node) -> Node | None:
     return b if a.number == identity or a is b else a if b.number == identity else None
+
+
+def _logaddexp(a: Node, b: Node) -> Node | None:
+    return a + math.log(2) if a is b else _extreme(-math.inf, a, b)
 
 
 def _and(a: Node, b: Node) -> Node | None:
@@ -151,8 +159,12 @@ _SIMPLIFY: dict[str, Any] = {
     "and": _and,
     "maximum": partial(_extreme, -math.inf),
     "minimum": partial(_extreme, math.inf),
-    "logaddexp": partial(_extreme, -math.inf),
+    "logaddexp": _logaddexp,
 }
+
+
+def _is_identity(index: Node, size: int) -> bool:
+    return index.size == size and index.is_range and index.value[0] == 0
 
 
 def take(source: Node, index: Any) -> Node:
@@ -167,13 +179,13 @@ def take(source: Node, index: Any) -> Node:
     scalar, rest = split_scalar(source)
     if scalar is not ONE:
         return scalar * take(rest, index)
-    if index.is_constant and (simpler := _take_known(source, index)):
+    if index.is_within(source.size) and (simpler := _take_known(source, index)):
         return simpler
     return make("take", [source, index], index.size)
 
 
 def _take_known(source: Node, index: Node) -> Node | None:
-    if index.size == source.size and index.is_range:
+    if _is_identity(index, source.size):
         return source
     if source.op == "take":
         return take(source.args[0], take(source.args[1], index))
@@ -201,12 +213,12 @@ def scatter(values: Node, index: Any, size: int) -> Node:
         return filled(0.0, size)
     if size == 1:
         return total(values)
-    if index.is_range and index.size == size:
+    if _is_identity(index, size):
         return values
     scalar, rest = split_scalar(values)
     if scalar is not ONE and values.size > 1:
         return scalar * scatter(rest, index, size)
-    if index.is_constant and (merged := _merge_repeats(values, index.indices)):
+    if index.is_within(size) and (merged := _merge_repeats(values, index.indices)):
         return scatter(*merged, size)
     return make("scatter", [values, index], size)
 
@@ -214,7 +226,7 @@ def scatter(values: Node, index: Any, size: int) -> Node:
 def _merge_repeats(values: Node, index: np.ndarray) -> tuple[Node, np.ndarray] | None:
     """Adding data[i] * x[j[i]] into cell k[i] needs only one term for each distinct pair (j, k)."""
     weights, taken = values.args if values.op == "multiply" else (ONE, values)
-    if not (weights.is_constant and taken.op == "take" and taken.args[1].is_constant):
+    if not (weights.is_constant and taken.op == "take" and taken.args[1].is_within(taken.args[0].size)):
         return None
     source = taken.args[0]
     pairs, inverse = np.unique(index * source.size + taken.args[1].indices, return_inverse=True)
@@ -227,7 +239,7 @@ def _merge_repeats(values: Node, index: np.ndarray) -> tuple[Node, np.ndarray] |
 def scatter_max(values: Node, index: Any, size: int) -> Node:
     """The largest of the values at each index, and -inf where there is none."""
     index = as_node(index)
-    if index.is_range and index.size == size:
+    if _is_identity(index, size):
         return broadcast(values, size)
     return make("scatter_max", [broadcast(values, index.size), index], size)
 
@@ -237,7 +249,9 @@ def concat(parts: Iterable[Node]) -> Node:
     if len(kept) <= 1:
         return kept[0] if kept else constant([])
     source = kept[0].args[0] if kept[0].op == "take" else None
-    if source and all(node.op == "take" and node.args[0] is source and node.args[1].is_constant for node in kept):
+    if source and all(
+        node.op == "take" and node.args[0] is source and node.args[1].is_constant for node in kept
+    ):
         return take(source, np.concatenate([node.args[1].value for node in kept]))
     return make("concat", kept, sum(node.size for node in kept))
 
@@ -294,7 +308,7 @@ def guarded_adjoint(node: Node, adjoint: Node, position: int) -> Node | None:
 
 
 def _compute_take(node: Node, source: np.ndarray, index: np.ndarray) -> np.ndarray:
-    if node.args[1].is_constant:
+    if node.args[1].is_within(source.shape[1]):
         return source[:, node.args[1].indices]
     source, index = aligned(source, index)
     inside = (index >= 0) & (index < source.shape[1])
@@ -313,7 +327,11 @@ def _compute_scatter(combine: np.ufunc, empty: float, node: Node, values: Any, i
 def _max_adjoint(node: Node, adjoint: Node, position: int) -> Node | None:
     values, index = node.args
     winners = values.apply("equal", take(node, index))
-    return None if position else winners.apply("weigh", take(adjoint / scatter(winners, index, node.size), index))
+    return (
+        None
+        if position
+        else winners.apply("weigh", take(adjoint / scatter(winners, index, node.size), index))
+    )
 
 
 for _name, _function in FUNCTIONS.items():

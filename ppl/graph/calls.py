@@ -19,6 +19,9 @@ class Structure:
 
     array: np.ndarray
 
+    def __post_init__(self) -> None:
+        self.array = np.ascontiguousarray(self.array, dtype=np.int64)
+
 
 @dataclass(frozen=True)
 class Signature:
@@ -40,7 +43,9 @@ class Signature:
 
 def call(kernel: Kernel, size: int, *arguments: Any, work: int | None = None, op: str = "call") -> Node:
     nodes = [argument for argument in arguments if isinstance(argument, Node)]
-    layout = tuple(None if isinstance(a, Node) else a if isinstance(a, Structure) else int(a) for a in arguments)
+    layout = tuple(
+        None if isinstance(a, Node) else a if isinstance(a, Structure) else int(a) for a in arguments
+    )
     identity = object() if STREAM in nodes else None
     return make(op, nodes, size, Signature(kernel, layout, work, identity))
 
@@ -64,7 +69,9 @@ def kernel_operation(
     rebuild: Callable[..., Node] | None = None,
 ) -> None:
     """Give calls a name of their own, under which they have a derivative or rules can match them."""
-    Operation(name, rebuild or (lambda node, *args: make(name, args, node.size, node.details)), compute, adjoint)
+    Operation(
+        name, rebuild or (lambda node, *args: make(name, args, node.size, node.details)), compute, adjoint
+    )
 
 
 kernel_operation("call")

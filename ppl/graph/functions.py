@@ -15,7 +15,7 @@ from ppl.graph.node import Node, constant
 class Function:
     numpy: Callable[..., Any]
     code: str
-    """A template over the arguments. The names in it come from `compiler.prelude`."""
+    """A template over the arguments. The names in it come from `codegen.prelude` and `codegen.translate`."""
     partials: Callable[..., tuple[Any, ...]] | None = None
     """(result, *arguments) -> one derivative for each argument. None for a step function."""
     increasing: bool = False
@@ -82,7 +82,9 @@ FUNCTIONS = {
     "multiply": Function(np.multiply, "{0} * {1}", lambda y, a, b: (b, a)),
     # A product that is zero when its first factor is, even if the second is infinite or NaN.
     "weigh": Function(
-        lambda a, b: np.where(a == 0, 0.0, a * b), "choose({0} == 0.0, 0.0, {0} * {1})", lambda y, a, b: (b, a)
+        lambda a, b: np.where(a == 0, 0.0, a * b),
+        "choose({0} == 0.0, 0.0, {0} * {1})",
+        lambda y, a, b: (b, a),
     ),
     # Only for counts, where multiplying by a reciprocal could miss a whole number.
     "divide": Function(np.divide, "{0} / {1}", lambda y, a, b: (1 / b, -y / b)),
@@ -92,8 +94,10 @@ FUNCTIONS = {
     "log": Function(np.log, "log({0})", lambda y, x: (1 / x,), True),
     "log1p": Function(np.log1p, "log1p({0})", lambda y, x: (1 / (1 + x),), True),
     "log1mexp": Function(_log1mexp, "log1mexp({0})", lambda y, x: (-exp(x - y),)),
-    "softplus": Function(lambda x: np.logaddexp(0, x), "softplus({0})", lambda y, x: (x.apply("expit"),), True),
-    "expit": Function(special.expit, "expit({0})", lambda y, x: (y * (1 - y),), True),
+    "softplus": Function(
+        lambda x: np.logaddexp(0, x), "softplus({0})", lambda y, x: (x.apply("expit"),), True
+    ),
+    "expit": Function(special.expit, "expit({0})", lambda y, x: (y * (-x).apply("expit"),), True),
     "logaddexp": Function(np.logaddexp, "logaddexp({0}, {1})", lambda y, a, b: (exp(a - y), exp(b - y))),
     "ndtr": Function(special.ndtr, "ndtr({0})", lambda y, x: (exp(-0.5 * x**2) / math.sqrt(math.tau),), True),
     "log_ndtr": Function(special.log_ndtr, "log_ndtr({0})", lambda y, x: (x.apply("mills"),), True),
@@ -102,7 +106,9 @@ FUNCTIONS = {
         "mills({0})",
         lambda y, x: (-y * (x + y),),
     ),
-    "ndtri": Function(special.ndtri, "ndtri({0})", lambda y, x: (math.sqrt(math.tau) * exp(0.5 * y**2),), True),
+    "ndtri": Function(
+        special.ndtri, "ndtri({0})", lambda y, x: (math.sqrt(math.tau) * exp(0.5 * y**2),), True
+    ),
     "gammaln": Function(special.gammaln, "gammaln({0})", lambda y, x: (x.apply("digamma"),)),
     "digamma": Function(special.digamma, "digamma({0})", lambda y, x: (_by_differences(y, 0),)),
     "log_gammainc": Function(_compiled("log_gammainc"), "log_gammainc({0}, {1})", _gamma_partials(1)),
@@ -115,14 +121,18 @@ FUNCTIONS = {
     "arcsin": Function(np.arcsin, "math.asin({0})", lambda y, x: ((1 - x**2) ** -0.5,), True),
     "arcsinh": Function(np.arcsinh, "math.asinh({0})", lambda y, x: ((1 + x**2) ** -0.5,), True),
     "absolute": Function(np.abs, "abs({0})", lambda y, x: (x.apply("sign"),)),
-    "maximum": Function(np.maximum, "choose(({0} > {1}) | ({0} != {0}), {0}, {1})", lambda y, a, b: _larger(a, b)),
-    "minimum": Function(np.minimum, "choose(({0} < {1}) | ({0} != {0}), {0}, {1})", lambda y, a, b: _larger(b, a)),
+    "maximum": Function(
+        np.maximum, "choose(({0} > {1}) | ({0} != {0}), {0}, {1})", lambda y, a, b: _larger(a, b)
+    ),
+    "minimum": Function(
+        np.minimum, "choose(({0} < {1}) | ({0} != {0}), {0}, {1})", lambda y, a, b: _larger(b, a)
+    ),
     "where": Function(
         lambda c, a, b: np.where(c != 0, a, b),
         "choose({0} != 0.0, {1}, {2})",
         lambda y, c, a, b: (0, where(c, 1, 0), where(c, 0, 1)),
     ),
-    "sign": Function(np.sign, "np.sign({0})", None, True),
+    "sign": Function(np.sign, "choose({0} > 0.0, 1.0, choose({0} < 0.0, -1.0, {0}))", None, True),
     "floor": Function(np.floor, "np.floor({0})", None, True),
     "less": Function(np.less, "choose({0} < {1}, 1.0, 0.0)"),
     "less_equal": Function(np.less_equal, "choose({0} <= {1}, 1.0, 0.0)"),

@@ -50,7 +50,8 @@ def _gathered(shares: list[Node], size: int) -> Node:
     short = [share for share in shares if share.op == "scatter" and share.args[0].size <= _SHORT]
     if len(short) > 1:
         joined = scatter(concat(s.args[0] for s in short), concat(s.args[1] for s in short), size)
-        shares = [joined, *(share for share in shares if share not in short)]
+        merged = set(short)
+        shares = [joined, *(share for share in shares if share not in merged)]
     return broadcast(add_all(shares), size)
 
 

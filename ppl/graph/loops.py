@@ -1,11 +1,12 @@
 """The node for a recursion."""
 
+import functools
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
-from ppl.graph.algebra import part, take
+from ppl.graph.algebra import part
 from ppl.graph.functions import ZERO
 from ppl.graph.gradient import gradients
 from ppl.graph.node import Node, Operation, broadcast, evaluate, frontier, make, substitute, variable
@@ -26,7 +27,6 @@ class Loop:
     captured: list[Node]
     results: list[Node]
     backward: bool
-    adjoints: dict[tuple[Node, Node], list[Node]] = field(default_factory=dict)
 
     def paths(self, node: Node) -> list[Node]:
         sizes = [(self.length + 1) * state.size for state in self.states]
@@ -41,12 +41,15 @@ def loop(
     backward: bool = False,
 ) -> list[Node]:
     """The paths. `states` and `items` map the step's placeholders to initial values and to sequences."""
+    initial = [broadcast(value, state.size) for state, value in states.items()]
+    if length == 0:
+        return initial
+    results = [broadcast(result, state.size) for state, result in zip(states, results, strict=True)]
     outer = frontier(results, [*states, *items])
     captured = [variable(node.size, "captured") for node in outer]
     body = substitute(results, dict(zip(outer, captured, strict=True)))
     details = Loop(length, list(states), list(items), captured, body, backward)
     size = (length + 1) * sum(state.size for state in states)
-    initial = [broadcast(value, state.size) for state, value in states.items()]
     return details.paths(make("loop", [*initial, *items.values(), *outer], size, details))
 
 
@@ -65,8 +68,10 @@ def _compute(node: Node, *arrays: np.ndarray) -> np.ndarray:
     return np.concatenate([path.reshape(draws, -1) for path in paths], axis=1)
 
 
+# One loop gives the adjoints of all the arguments, which are asked for in turn.
+@functools.lru_cache(maxsize=1)
 def _adjoints(node: Node, adjoint: Node) -> list[Node]:
-    """A backward loop that carries the states' adjoints, and those of the sequences and captured values."""
+    """A loop the other way that carries the adjoints of the states, the sequences and the captured values."""
     step: Loop = node.details
     inputs = [*step.states, *step.items, *step.captured]
     given = dict(zip(inputs, node.args, strict=True))
@@ -79,22 +84,21 @@ def _adjoints(node: Node, adjoint: Node) -> list[Node]:
     initial = dict.fromkeys(carried.values(), ZERO)
     items = {item: given[item] for item in step.items}
     for state, path, direct in zip(step.states, step.paths(node), step.paths(adjoint), strict=True):
-        before_last, item = step.length * state.size, variable(state.size, "adjoint")
-        items |= {state: part(path, 0, before_last), item: part(direct, 0, before_last)}
-        initial[carried[state]] = part(direct, before_last, state.size)
+        stepped, item = step.length * state.size, variable(state.size, "adjoint")
+        start, final = (state.size, 0) if step.backward else (0, stepped)
+        items |= {state: part(path, start, stepped), item: part(direct, start, stepped)}
+        initial[carried[state]] = part(direct, final, state.size)
         results[state] += item
     results |= {x: results[x] + carried[x] for x in wanted if x in step.captured}
     body = substitute(list(results.values()), {x: given[x] for x in step.captured})
-    paths = dict(zip(wanted, loop(step.length, initial, items, body, backward=True), strict=True))
-    return [take(paths.get(x, ZERO), np.arange(given[x].size)) for x in inputs]
+    paths = dict(zip(wanted, loop(step.length, initial, items, body, not step.backward), strict=True))
+    starts = {x: paths[x].size - given[x].size if step.backward else 0 for x in wanted}
+    return [part(paths[x], starts[x], given[x].size) if x in paths else ZERO for x in inputs]
 
 
-def _adjoint(node: Node, adjoint: Node, position: int) -> Node:
-    known = node.details.adjoints
-    if (node, adjoint) not in known:
-        known.clear()
-        known[node, adjoint] = _adjoints(node, adjoint)
-    return known[node, adjoint][position]
-
-
-Operation("loop", lambda node, *args: make("loop", args, node.size, node.details), _compute, _adjoint)
+Operation(
+    "loop",
+    lambda node, *args: make("loop", args, node.size, node.details),
+    _compute,
+    lambda node, adjoint, position: _adjoints(node, adjoint)[position],
+)

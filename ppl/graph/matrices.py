@@ -202,7 +202,10 @@ def placed(size: int, *pieces: tuple[np.ndarray, Node]) -> Node:
 kernel_operation("matmul", _compute_matmul, _matmul_adjoint, lambda n, a, b: matmul(a, b, *n.details.sizes))
 kernel_operation("gram", _compute_gram, None, lambda n, a, w, b: gram(a, w, b, n.details.sizes[1]))
 kernel_operation(
-    "quadratic", _compute_quadratic, _quadratic_adjoint, lambda n, r, m: quadratic_forms(r, m, n.details.sizes[1])
+    "quadratic",
+    _compute_quadratic,
+    _quadratic_adjoint,
+    lambda n, r, m: quadratic_forms(r, m, n.details.sizes[1]),
 )
 kernel_operation("inverse", _compute_inverse, _inverse_adjoint, lambda n, a: inverse(a, *n.details.sizes))
 kernel_operation(

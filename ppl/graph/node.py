@@ -79,6 +79,15 @@ class Node:
         """Whether this is a constant run of consecutive integers."""
         return self.op == "constant" and self.size > 0 and bool(np.all(np.diff(self.value) == 1))
 
+    @cached_property
+    def extremes(self) -> tuple[float, float]:
+        """The least and the greatest element of a constant."""
+        return float(self.array.min()), float(self.array.max())
+
+    def is_within(self, size: int) -> bool:
+        """Whether this is a constant that can index an array of that size."""
+        return self.is_constant and self.extremes[0] >= 0 and self.extremes[1] < size
+
     def touches(self, variables: "frozenset[Node] | set[Node]") -> bool:
         return not self.variables.isdisjoint(variables)
 
@@ -134,7 +143,11 @@ def constant(array: Any) -> Node:
         return broadcast(constant(value[0]), value.size)
     key: Hashable = (value.ctypes.data, value.size)
     if value.size <= _LARGEST_HASHED:
-        key = value.tobytes() if value.size <= 4 else hashlib.sha1(value.data, usedforsecurity=False).hexdigest()
+        key = (
+            value.tobytes()
+            if value.size <= 4
+            else hashlib.sha1(value.data, usedforsecurity=False).hexdigest()
+        )
     node = _NODES.get(key)
     if node is None:
         node = _NODES[key] = Node("constant", (), value.size)

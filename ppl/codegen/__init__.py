@@ -1,0 +1,1 @@
+"""From graphs to machine code: `schedule` fuses loops, `writer` spells them, and `machine` compiles them."""
