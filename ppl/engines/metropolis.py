@@ -35,11 +35,15 @@ def move_anchor(state: State, history: np.ndarray) -> None:
     state["factor"] = state["local"].copy()
 
 
-def _holding_time(draws: np.ndarray) -> float:
+def holding_time(draws: np.ndarray) -> float:
     """The mean length of the run of repeats that a draw is in: an independence chain's inefficiency."""
     changes = np.flatnonzero((draws[1:] != draws[:-1]).any(1))
     runs = np.diff(changes, prepend=-1, append=len(draws) - 1)
     return float(runs @ runs) / len(draws)
+
+
+def is_walking(state: State) -> bool:
+    return bool(state["kind"][0] == _WALK)
 
 
 def _best_df(state: State, target: Target, draws: np.ndarray) -> float:
@@ -140,7 +144,7 @@ class MH(FramedEngine):
         if self.proposal == "auto":
             # Other blocks may move the point too, so repeats alone could miss a chain that sticks.
             seldom = counts[ACCEPTED] * _LONGEST_HOLD < 2 * counts[PROPOSED]
-            if seldom or _holding_time(draws) > _LONGEST_HOLD:
+            if seldom or holding_time(draws) > _LONGEST_HOLD:
                 state["kind"][0] = _WALK
                 return
         if finished and self.df is None and not target.moves and len(draws) >= 200:

@@ -181,6 +181,40 @@ class TMixture:
             np.concatenate([self.df, other.df]),
         )
 
+    def chosen(self, mask: np.ndarray) -> "TMixture":
+        """The mixture of some of the components."""
+        return TMixture(self.weights[mask], self.locations[mask], self.scales[mask], self.df[mask])
+
+    def fattened(self, share: float) -> "TMixture":
+        """With one more component, wide and heavy-tailed, that keeps importance weights in bounds."""
+        centre, spread = self.moments()
+        return self.joined(TMixture([1.0], [centre], [2 * spread], 3.0), share)
+
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and covariance that the mixture would have if its components were normal."""
+        centre = self.weights @ self.locations
+        offsets = self.locations - centre
+        spread = np.einsum("k,kij->ij", self.weights, self.scales) + (offsets.T * self.weights) @ offsets
+        return centre, spread + 1e-12 * np.diag(np.diag(spread))
+
+    def distances(self, points: np.ndarray) -> np.ndarray:
+        """The squared Mahalanobis distance of each point (a row) from each component (a column)."""
+        first = LOCATION + self.dim
+        whiteners = self.rows[:, first : first + self.dim**2].reshape(-1, self.dim, self.dim)
+        pairs = zip(self.locations, whiteners, strict=True)
+        return np.column_stack([(((points - place) @ matrix.T) ** 2).sum(1) for place, matrix in pairs])
+
+    def log_terms(self, points: np.ndarray) -> np.ndarray:
+        """The log of each component's weight times its density, laid out as `distances` is."""
+        distances, df = self.distances(points), np.minimum(self.df, 1e15)
+        return self.rows[:, CONSTANT] - 0.5 * (df + self.dim) * np.log1p(distances / df)
+
+    def responsibilities(self, points: np.ndarray) -> np.ndarray:
+        """The probability that each point came from each component."""
+        terms = self.log_terms(points)
+        shares = np.exp(terms - terms.max(1, keepdims=True))
+        return shares / shares.sum(1, keepdims=True)
+
     def as_state(self) -> dict[str, np.ndarray]:
         return {name: getattr(self, name).copy() for name in ("weights", "locations", "scales", "df", "rows")}
 

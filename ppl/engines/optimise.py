@@ -103,6 +103,8 @@ def _newton(target: Target, point: _Point, steps: int) -> _Point:
     x, value, scales, _ = point
     for _ in range(steps):
         scales = coordinate_scales(target, x, value, scales)
+        if _is_pinched(x, scales):
+            break
         basis = np.diag(scales)
         strengths, vectors = np.linalg.eigh(bends(target, x, value, basis))
         axes = vectors.T * scales
@@ -136,12 +138,16 @@ def _newton(target: Target, point: _Point, steps: int) -> _Point:
     return _Point(x, value, scales)
 
 
+def _is_pinched(x: np.ndarray, scales: np.ndarray) -> bool:
+    """Whether widths are being lost in rounding, as they are far down the neck of a funnel."""
+    return bool((scales < np.maximum(1e-13 * np.abs(x), 1e-60)).any())
+
+
 def _describe(target: Target, point: _Point, start: np.ndarray) -> Optimum:
     shape = curvature(target, point.x, point.scales)
     escape = _escape(target, point, shape, start)
-    converged = point.converged and escape is None
-    # A search that stalls in the neck of a funnel ends where the widths are lost in rounding.
-    converged &= bool((shape.scales > np.maximum(2e-14 * np.abs(point.x), 1e-60)).all())
+    shape.singular |= escape is not None
+    converged = point.converged and escape is None and not _is_pinched(point.x, shape.scales)
     return Optimum(**vars(shape), x=point.x, log_density=point.value, converged=converged, escape=escape)
 
 
@@ -151,18 +157,39 @@ def _escape(target: Target, point: _Point, shape: Curvature, start: np.ndarray) 
     rays = np.concatenate([rays, -rays, np.eye(target.dim), -np.eye(target.dim)])
     rays = rays[np.abs(rays).max(1) > 0]
     rays /= np.abs(rays).max(1, keepdims=True)
-    slack = 1 + 1e-9 * abs(point.value)
-    for distance in (1e2, 1e5, 1e8):
-        rays = rays[target.log_density(point.x + distance * rays * shape.scales) > point.value - slack]
-        if not len(rays):
-            return None
-    across = np.diag(0.1 * shape.scales)
-    for ray in rays:
-        far = point.x + distance * ray * shape.scales
-        sides = np.maximum(target.log_density(far + across), target.log_density(far - across))
-        if sides.min() > point.value - 10 * slack:
-            return ray
-    return None
+    level = target.log_density(point.x + 30 * rays * shape.scales) > point.value - 1
+    return next((ray for ray in rays[level][:12] if _runs_for_ever(target, point, shape, ray)), None)
+
+
+def _runs_for_ever(target: Target, point: _Point, shape: Curvature, ray: np.ndarray) -> bool:
+    """Follow a ridge outwards in ever longer strides, climbing back onto it after each."""
+    basis, offset, highest = np.diag(shape.scales), ray, point.value
+    spread = shape.factor / shape.scales[:, None]
+    along = spread.T @ ray
+    across = spread - np.outer(spread @ along, along / (along @ along))
+    for _ in range(40):
+        offset = 30 * offset
+        far = point.x + offset @ basis
+        value = target.log_density(far)
+        if value == -np.inf:
+            return False
+        slope = across.T @ slopes(target, far, value, basis)
+        offsets = offset + np.array([0, 1, 0.3, 0.03])[:, None] * (across @ slope)
+        values = target.log_density(point.x + offsets @ basis)
+        offset, value = offsets[values.argmax()], values.max()
+        slack = 1 + 1e-9 * abs(value)
+        if value < highest - slack:
+            return False
+        highest = max(highest, value)
+        # Beside a jump or in a corner the widths are minute, so many widths need not be far.
+        if (
+            np.abs(offset).max() > 1e8
+            and (np.abs(offset @ basis) > 1e4 * np.maximum(np.abs(point.x), 1)).any()
+        ):
+            far = point.x + offset @ basis
+            sides = np.maximum(target.log_density(far + 0.1 * basis), target.log_density(far - 0.1 * basis))
+            return bool(sides.min() > value - 10 * slack)
+    return False
 
 
 class _Scaled:

@@ -138,12 +138,11 @@ def _inner_point(target: Target, x: np.ndarray, value: float, scales: np.ndarray
 
     directions = np.concatenate([np.eye(dim)[blocked], -np.eye(dim)[blocked]])
     free = room(directions)
-    longer = np.abs(free).max(0)
-    if (longer[blocked] <= 1e-9 * np.abs(x[blocked]) + 1e-25).any():
-        # In a corner no coordinate can move alone, so look between the coordinates too.
-        oblique = np.random.default_rng(0).standard_normal((50 * dim, dim)) * blocked
+    if (target.log_density(x + 1.5 * free) == -np.inf).reshape(2, -1).all(0).any():
+        # In a corner a coordinate cannot move alone, so look between the coordinates too.
+        oblique = np.random.default_rng(0).standard_normal((min(50 * dim, 1000), dim)) * blocked
         free = np.concatenate([free, room(oblique)])
-        longer = np.abs(free).max(0)
+    longer = np.abs(free).max(0)
     touches = bool((target.log_density(x + 1e-3 * directions * longer) == -np.inf).any())
     candidates = x + 0.5 ** np.arange(1, 16)[:, None] * free.sum(0)
     # The point half way to a usable one is not itself against the far wall.
@@ -168,7 +167,9 @@ def curvature(target: Target, x: np.ndarray, scales: np.ndarray | None = None) -
             value = target.log_density(x)
             steps = coordinate_scales(target, x, value, scales)
         precision = bends(target, x, value, np.diag(steps)) / steps / steps[:, None]
-        strengths, vectors = np.linalg.eigh(precision * scales * scales[:, None])
+        strengths, vectors = np.linalg.eigh(
+            np.nan_to_num(precision * scales * scales[:, None]).clip(-1e99, 1e99)
+        )
         axes = vectors.T * scales
         implied = np.clip(strengths, _WIDEST_RATIO**-2, _WIDEST_RATIO**2) ** -0.5
         probed = implied * widths(target, inner, inner_value, axes * implied[:, None])

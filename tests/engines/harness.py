@@ -16,7 +16,9 @@ def run_chain(engine, target, start, draws, warmup=1000, seed=1, between=None):
     path = np.empty((warmup + draws, target.dim))
     done = 0
     for stop in [*engine.schedule(warmup), warmup + draws]:
-        calls = [engine.step(state, target, x, stream)] + ([PythonCall(lambda: between(x))] if between else [])
+        calls = [engine.step(state, target, x, stream)] + (
+            [PythonCall(lambda: between(x))] if between else []
+        )
         steps = np.array([(call.address, call.table.ctypes.data) for call in calls])
         copies = np.array([x.ctypes.data, path[done:].ctypes.data, target.dim])
         failed = run_sweeps(steps, len(calls), stop - done, 1, copies, 1)

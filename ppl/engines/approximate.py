@@ -1,0 +1,201 @@
+"""A mixture of t densities that stands in for a small target, at a cost that grows with its difficulty."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ppl.engines.base import Report, State
+from ppl.engines.fitting import (
+    NEW_DF,
+    effective_size,
+    fit_mixture,
+    log_mean,
+    normalised,
+    seeded,
+    softened,
+    systematic,
+)
+from ppl.engines.mixture import TMixture
+from ppl.engines.particles import Swarm
+from ppl.engines.search import Survey
+from ppl.engines.target import Target
+
+_PLAIN, _GOOD, _POOR = 0.7, 0.85, 0.5
+_DEFENCE, _MOST_COMPONENTS, _MOST_ROUNDS = 0.03, 30, 14
+
+
+class Pool:
+    """Draws from a series of mixtures, weighted as if from all of them at once (Cornuet et al. 2012)."""
+
+    def __init__(self, target: Target, rng: np.random.Generator) -> None:
+        self.target, self.rng = target, rng
+        self.points, self.values = np.zeros((0, target.dim)), np.zeros(0)
+        self._intensities = np.zeros(0)
+        self._sources: list[tuple[TMixture, int]] = []
+
+    def add(self, mixture: TMixture, count: int) -> None:
+        points = mixture.draw(count, self.rng)
+        values = self.target.log_density(points)
+        points, values = points[values > -np.inf], values[values > -np.inf]
+        self._sources.append((mixture, count))
+        new = np.logaddexp.reduce([source.log_density(points) + np.log(n) for source, n in self._sources])
+        old = np.logaddexp(self._intensities, mixture.log_density(self.points) + np.log(count))
+        self.points, self.values = np.concatenate([self.points, points]), np.append(self.values, values)
+        self._intensities = np.append(old, new)
+
+    @property
+    def log_weights(self) -> np.ndarray:
+        """Their exponentials sum to an estimate of the target's integral."""
+        return self.values - self._intensities
+
+    @property
+    def level(self) -> float:
+        return log_mean(self.log_weights) + float(np.log(len(self.values)))
+
+    def excess(self, mixture: TMixture) -> np.ndarray:
+        """The log of each point's part in the mean squared weight that `mixture` would give."""
+        return self.log_weights + self.values - mixture.log_density(self.points) - 2 * self.level
+
+    def efficiency(self, mixture: TMixture) -> float:
+        """What one weighted draw from `mixture` would be worth, 1 / (1 + cv²)."""
+        if len(self.values) < 2:
+            return 0.0
+        seen = effective_size(normalised(self.log_weights))
+        # A few points cannot vouch for any mixture, least of all one that was fitted to them.
+        doubt = min(1.0, seen / (10 * self.target.dim + 20))
+        return doubt * float(np.exp(-max(log_mean(self.excess(mixture)) + np.log(len(self.values)), 0.0)))
+
+
+@dataclass
+class Approximation:
+    mixture: TMixture
+    efficiency: float
+    level: float
+    """The log of the target's integral."""
+    modes: np.ndarray
+    masses: np.ndarray
+    exhausted: bool
+
+    def as_state(self) -> State:
+        numbers = {"efficiency": self.efficiency, "level": self.level, "exhausted": float(self.exhausted)}
+        found = {"modes": self.modes, "masses": self.masses}
+        return self.mixture.as_state() | found | {key: np.array([value]) for key, value in numbers.items()}
+
+
+def describe(survey: Survey, pool: Pool, mixture: TMixture) -> Approximation:
+    """A mode's mass is the weight of the points that are more at home under it than under the others."""
+    peaks = survey.mixture(NEW_DF)
+    if not len(pool.values):
+        return Approximation(
+            mixture, 0.0, 0.0, peaks.locations.copy(), peaks.weights.copy(), survey.exhausted
+        )
+    masses = (
+        normalised(pool.log_weights) @ peaks.responsibilities(pool.points) if len(peaks) > 1 else np.ones(1)
+    )
+    order = np.argsort(-masses)[: np.count_nonzero(masses > 1e-4)]
+    found = peaks.locations[order], masses[order] / masses[order].sum()
+    return Approximation(mixture, pool.efficiency(mixture), pool.level, *found, survey.exhausted)
+
+
+def report_modes(report: Report, state: State) -> Report:
+    if "modes" in state:
+        report.modes, report.masses = state["modes"], state["masses"]
+        if not state["exhausted"][0]:
+            report.warnings.append(
+                f"New modes were still turning up when the search stopped, with {len(state['modes'])} that "
+                "matter, so some mass has probably been missed. If they come from a symmetry, such as the "
+                "labels of a mixture, remove it with model.constrain."
+            )
+    return report
+
+
+def _one_t(survey: Survey, pool: Pool) -> TMixture:
+    """The t at the mode, corrected for skewness by a small sample.
+
+    The sample's own unweighted moments serve as control variates, so the correction is as free of noise as
+    the weights are even.
+    """
+    mode, dim = survey.modes[0], survey.target.dim
+    df, count = 10.0 + dim, 120 + 20 * dim
+    first = TMixture([1.0], [mode.x], [mode.covariance], df)
+    pool.add(first, count)
+    if len(pool.values) < 0.7 * count:
+        return first
+    z = np.linalg.solve(mode.factor, (pool.points - mode.x).T).T
+    # The control is the normal approximation itself, whose moments are known to be 0 and 1.
+    control = normalised(-0.5 * (z * z).sum(1) + (df + dim) / 2 * np.log1p((z * z).sum(1) / df))
+    weights = normalised(pool.log_weights) - control * (len(z) == count)
+    mean = weights @ z
+    spread = (z.T * weights) @ z + np.eye(dim) * (len(z) == count) - np.outer(mean, mean)
+    if np.linalg.eigvalsh(spread)[0] < 0.2:
+        return first
+    centre, covariance = mode.x + mode.factor @ mean, mode.factor @ spread @ mode.factor.T
+    tails = (5.0, 10.0, 20.0 + dim, 50.0 + 5 * dim)
+    choices = [TMixture([1.0], [centre], [covariance * (1 - 1.5 / df)], df) for df in tails]
+    return max(choices, key=pool.efficiency).fattened(_DEFENCE / 2)
+
+
+def _round_size(dim: int, components: int) -> int:
+    return min(600 + (60 * dim + 2 * dim**2) * (1 + components // 2), 8000)
+
+
+def refine(pool: Pool, mixture: TMixture, goal: float = _GOOD, most: int = _MOST_COMPONENTS) -> TMixture:
+    """Rounds of drawing, adding components where the weights are high, and EM, while they pay."""
+    rng, dim = pool.rng, pool.target.dim
+    mixture = TMixture(mixture.weights, mixture.locations, mixture.scales, np.minimum(mixture.df, 30))
+    tried, scores = [], [0.0]
+    for round_ in range(_MOST_ROUNDS):
+        tried.append(mixture.fattened(_DEFENCE))
+        pool.add(mixture.fattened(0.15), _round_size(dim, len(mixture)))
+        if len(pool.values) <= dim + 1:
+            mixture = TMixture(mixture.weights, mixture.locations, mixture.scales / 4, mixture.df)
+            continue
+        scores.append(pool.efficiency(tried[-1]))
+        stalled = (
+            round_ >= 4 and max(scores[-2:]) < 1.04 * max(scores[:-2]) and scores[-1] > 0.8 * max(scores)
+        )
+        if scores[-1] > goal or stalled or (round_ >= 5 and max(scores) < 0.03):
+            break
+        weights = softened(pool.log_weights, 10 * dim + 20)
+        affordable = int(effective_size(weights) / (dim * (dim + 3) / 2 + 20) / 2)
+        room = min(affordable, most) - len(mixture)
+        if room > 0 and round_:
+            chosen = systematic(normalised(pool.excess(tried[-1])), min(room, 2 + len(mixture) // 3), rng)
+            mixture = seeded(mixture, pool.points[np.unique(chosen)], 0.15)
+        mixture = fit_mixture(mixture, pool.points, weights, 8, rng)
+    return max(tried[-4:], key=pool.efficiency)
+
+
+def _tempered(survey: Survey, rng: np.random.Generator) -> TMixture | None:
+    """A mixture fitted to particles that were cooled from far and wide, which finds mass with no peak."""
+    target = survey.target
+    base = survey.broad().joined(survey.mixture(4.0, 4.0, evenness=1.0), 0.1)
+    if not (target.log_density(base.draw(200, rng)) > -np.inf).any():
+        return None
+    swarm = Swarm(target, base, 1000 + 100 * target.dim, rng)
+    mixture = swarm.anneal(0.4, 0.6, len(base) + 6)[-1].mixture
+    survey.follow(rng.permutation(swarm.points), 12)
+    return mixture.chosen(np.arange(len(mixture)) < len(mixture) - 1)
+
+
+def approximate(survey: Survey, patient: bool = True) -> Approximation:
+    """Fit one t if that will do, and otherwise search further, temper if `patient`, and grow a mixture."""
+    target, rng = survey.target, survey.rng
+    pool = Pool(target, rng)
+    if len(survey.modes) == 1:
+        mixture = _one_t(survey, pool)
+        if target.smooth and survey.modes[0].converged and pool.efficiency(mixture) > _PLAIN:
+            return describe(survey, pool, mixture)
+        survey.scour()
+    mixture = survey.mixture(NEW_DF, evenness=0.2)
+    pool.add(mixture.fattened(0.15), _round_size(target.dim, len(mixture)))
+    if len(pool.values) > target.dim + 1:
+        mixture = fit_mixture(mixture, pool.points, softened(pool.log_weights, 10 * target.dim + 20), 4, rng)
+    hard = pool.efficiency(mixture) < _POOR or not target.smooth
+    if patient and hard and (cooled := _tempered(survey, rng)) is not None:
+        mixture = cooled.joined(survey.mixture(NEW_DF, evenness=0.2), 0.1)
+    mixture = refine(pool, mixture)
+    if len(pool.values) and survey.follow(pool.points[np.argsort(-pool.excess(mixture))[:4]], 4):
+        survey.scour()
+        mixture = refine(pool, mixture.joined(survey.mixture(NEW_DF, evenness=0.5), 0.3))
+    return describe(survey, pool, mixture)

@@ -1,0 +1,157 @@
+"""Compiled moves that a mixture of t densities guides, and the chain that is made of them.
+
+A leap proposes an independent draw from the mixture. A drift takes an autoregressive step within one
+component. Both are reversible for the mixture, so both are accepted on the ratio of importance weights.
+"""
+
+import math
+
+import numpy as np
+
+from ppl.engines.base import Report, State
+from ppl.engines.fitting import NEW_DF, fit_mixture, normalised, seeded, systematic
+from ppl.engines.mixture import (
+    DF,
+    LOCATION,
+    TMixture,
+    component_log_density,
+    mixture_draw,
+    mixture_log_density,
+    row_width,
+    scatter,
+    squared_distance,
+)
+from ppl.engines.moves import accepts, chance, copy, status
+from ppl.engines.target import Target, has_moved, log_density
+from ppl.kernels.calls import Call, integers, vector
+from ppl.kernels.native import Floats, Ints, jit, kernel
+from ppl.kernels.pointers import floats_at, shifted
+from ppl.kernels.stream import gamma, uniform
+
+# The entries of state["tuning"]. Weights are measured from LEVEL, the log of the target's integral. AGE
+# counts tuning steps, and is negative once tuning is over.
+LEAPS, DRIFTS, STRIDE, AGE, LEVEL = range(5)
+# The entries of state["counts"].
+PROPOSED, ACCEPTED, TOTAL, SQUARES, LARGEST = range(5)
+DRIFT_GOAL = 0.35
+
+_HANDLE, _STREAM, _X, _MEMO, _ROWS, _TUNING, _COUNTS, _TRIAL = range(8)
+
+
+@jit
+def drift(
+    rows: Floats, count: int, dim: int, x: Floats, guide: float, stride: float, stream: Ints, out: Floats
+) -> None:
+    """Propose from `x`, where the mixture's log density is `guide`. `out` has room for two points.
+
+    The component and its latent precision are drawn given `x`, and the step keeps that normal invariant.
+    """
+    remaining, row = uniform(stream), rows
+    for k in range(count):
+        row = shifted(rows, k * row_width(dim))
+        remaining -= math.exp(component_log_density(row, dim, x) - guide)
+        if remaining < 0.0:
+            break
+    variance = 1.0
+    if row[DF] < math.inf:
+        variance = 0.5 * (row[DF] + squared_distance(row, dim, x)) / gamma(stream, 0.5 * (row[DF] + dim))
+    memory, centre = math.sqrt(1.0 - stride * stride), shifted(out, dim)
+    for j in range(dim):
+        centre[j] = row[LOCATION + j] + memory * (x[j] - row[LOCATION + j])
+    scatter(row, dim, centre, stride * math.sqrt(variance), stream, out)
+
+
+@kernel
+def _step(table: Ints) -> int:
+    handle, stream, x = integers(table, _HANDLE), integers(table, _STREAM), vector(table, _X)
+    memo, tuning, counts = vector(table, _MEMO), vector(table, _TUNING), vector(table, _COUNTS)
+    rows, count, dim = floats_at(table[4 * _ROWS]), table[4 * _ROWS + 1], len(x)
+    here, trial = floats_at(table[4 * _X]), floats_at(table[4 * _TRIAL])
+    if has_moved(handle) or math.isnan(memo[0]):
+        memo[0], memo[1] = log_density(handle, here), mixture_log_density(rows, count, dim, here)
+    for move in range(int(tuning[LEAPS] + tuning[DRIFTS])):
+        leaping = move < tuning[LEAPS]
+        if leaping:
+            mixture_draw(rows, count, dim, stream, trial)
+        else:
+            drift(rows, count, dim, here, memo[1], tuning[STRIDE], stream, trial)
+        value, guide = log_density(handle, trial), mixture_log_density(rows, count, dim, trial)
+        log_ratio = (value - guide) - (memo[0] - memo[1])
+        accepted = accepts(stream, log_ratio)
+        if accepted:
+            memo[0], memo[1] = value, guide
+            copy(vector(table, _TRIAL)[:dim], x)
+        if leaping:
+            weight = math.exp(min(value - guide - tuning[LEVEL], 200.0))
+            counts[PROPOSED] += 1.0
+            counts[ACCEPTED] += 1.0 if accepted else 0.0
+            counts[TOTAL] += weight
+            counts[SQUARES] += weight * weight
+            counts[LARGEST] = max(counts[LARGEST], weight)
+        elif tuning[AGE] >= 0.0:
+            tuning[AGE] += 1.0
+            growth = math.exp(2.0 * (chance(log_ratio) - DRIFT_GOAL) / (tuning[AGE] + 3.0) ** 0.6)
+            tuning[STRIDE] = min(tuning[STRIDE] * growth, 0.8)
+    return status(handle)
+
+
+def bind(state: State, target: Target, x: np.ndarray, stream: np.ndarray) -> Call:
+    kept = (state[key] for key in ("rows", "tuning", "counts"))
+    return Call(_step, target.handle, stream, x, np.full(2, np.nan), *kept, np.zeros(2 * target.dim))
+
+
+def start_leaps(
+    state: State, target: Target, x: np.ndarray, leaps: int, drifts: int, rng: np.random.Generator
+) -> None:
+    """Add what the step needs to a state that holds a mixture, and start `x` at a weighted draw from it."""
+    level = state["level"][0] if "level" in state else 0.0
+    state["tuning"], state["counts"] = np.array([leaps, drifts, 0.5, 0.0, level]), np.zeros(5)
+    mixture = TMixture.from_state(state)
+    points = mixture.draw(10, rng)
+    log_weights = target.log_density(points) - mixture.log_density(points)
+    if log_weights.max() > -np.inf:
+        x[:] = points[systematic(normalised(log_weights), 1, rng)[0]]
+
+
+def follow_draws(state: State, draws: np.ndarray, rng: np.random.Generator) -> None:
+    """Refit to a block's own draws, whose spread covers that of all its conditionals."""
+    mixture = TMixture.from_state(state)
+    spread = np.atleast_2d(np.cov(draws.T)) + 1e-3 * mixture.scales[mixture.weights.argmax()]
+    whole = TMixture([1.0], [draws.mean(0)], [spread], 4.0)
+    room = len(draws) // (10 * (mixture.dim + 3))
+    # The modes that the draws have not been to keep a share, since other conditionals may favour them.
+    anchors = TMixture.from_state({key: state.get(f"first {key}", state[key]) for key in mixture.as_state()})
+    guess = TMixture(anchors.weights, anchors.locations, anchors.scales, NEW_DF).joined(whole, 0.3)
+    if room > len(guess):
+        guess = seeded(guess, draws[rng.integers(len(draws), size=min(room - len(guess), 3))], 0.3)
+    fitted = fit_mixture(guess, draws, np.ones(len(draws)), 10, rng).joined(anchors, 0.05).joined(whole, 0.05)
+    state |= {f"first {key}": value for key, value in anchors.as_state().items()} | fitted.as_state()
+    state["tuning"][AGE] = min(state["tuning"][AGE], 20.0)
+
+
+def leap_report(states: list[State], sampler: str | None, moving: bool) -> Report:
+    each = np.array([state["counts"] for state in states])
+    counts = each.sum(0)
+    report = Report(sampler, proposal=TMixture.from_state(states[0]))
+    report.statistics["components"] = float(len(report.proposal))
+    if not counts[PROPOSED]:
+        return report
+    report.statistics["acceptance"] = float(counts[ACCEPTED] / counts[PROPOSED])
+    if moving:
+        return report
+    share = each[:, LARGEST].max() / max(counts[TOTAL], 1e-300)
+    if counts[TOTAL] > 0:
+        variance = counts[SQUARES] / counts[TOTAL] * counts[PROPOSED] / counts[TOTAL] - 1
+        report.statistics["weight cv"] = math.sqrt(max(variance, 0.0))
+    if share > max(0.02, 100 / counts[PROPOSED]):
+        report.warnings.append(
+            f"Some of the posterior's mass seems to have been missed: one of {counts[PROPOSED]:,.0f} "
+            f"candidates held {share:.0%} of their total importance weight, so the proposal is far too thin "
+            'there. Compare with method="smc", or with another seed.'
+        )
+    elif counts[ACCEPTED] < 0.02 * counts[PROPOSED]:
+        report.warnings.append(
+            f"Only {counts[ACCEPTED] / counts[PROPOSED]:.1%} of the mixture's candidates were accepted, so "
+            'mass may have been missed. Compare with method="smc" or method="nuts".'
+        )
+    return report
