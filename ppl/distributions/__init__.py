@@ -1,0 +1,1 @@
+"""Each family states its log density, support and draw once."""
