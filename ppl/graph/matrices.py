@@ -77,6 +77,15 @@ def _compute_gram(node: Node, a: np.ndarray, weights: np.ndarray, b: np.ndarray)
     return np.reshape(sum((left[..., s] * weights[:, None, s]) @ right[:, s] for s in pieces), (-1, p * q))
 
 
+def _gram_adjoint(node: Node, g: Node, position: int) -> Node:
+    p, n, q = node.details.sizes
+    a, weights, b = node.args
+    if position == 2:
+        return matmul(g, a, q, p, n, True) * tile(weights, q)
+    product = matmul(g, b, p, q, n)
+    return scatter(a * product, np.tile(np.arange(n), p), n) if position else product * tile(weights, p)
+
+
 def quadratic_forms(rows: Node, matrix: Node, k: int) -> Node:
     """r' M r for each row r, with M symmetric."""
     n = rows.size // k
@@ -200,7 +209,7 @@ def placed(size: int, *pieces: tuple[np.ndarray, Node]) -> Node:
 
 
 kernel_operation("matmul", _compute_matmul, _matmul_adjoint, lambda n, a, b: matmul(a, b, *n.details.sizes))
-kernel_operation("gram", _compute_gram, None, lambda n, a, w, b: gram(a, w, b, n.details.sizes[1]))
+kernel_operation("gram", _compute_gram, _gram_adjoint, lambda n, a, w, b: gram(a, w, b, n.details.sizes[1]))
 kernel_operation(
     "quadratic",
     _compute_quadratic,
