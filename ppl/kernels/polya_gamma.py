@@ -15,7 +15,7 @@ from ppl.kernels.primitives import SCRATCH, polynomial, scratch
 from ppl.kernels.special import exp, log
 from ppl.kernels.stream import normal, uniform
 
-CEILING = 1.573
+CEILING = 1.579
 """A bound on h."""
 LARGEST_SHAPE = 1e8
 """Time is proportional to the shape, so a larger one gives NaN."""
