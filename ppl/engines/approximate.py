@@ -139,29 +139,41 @@ def _round_size(dim: int, components: int) -> int:
     return min(600 + (60 * dim + 2 * dim**2) * (1 + components // 2), 8000)
 
 
+def _defended(mixture: TMixture, share: float) -> TMixture:
+    """With a wide and heavy-tailed copy of each component, which reaches along ridges beyond their ends."""
+    evened = np.sqrt(mixture.weights)
+    return mixture.joined(TMixture(evened, mixture.locations, 2.5 * mixture.scales, 3.0), share).fattened(
+        share / 5
+    )
+
+
 def refine(pool: Pool, mixture: TMixture, goal: float = _GOOD, most: int = _MOST_COMPONENTS) -> TMixture:
     """Rounds of drawing, adding components where the weights are high, and EM, while they pay."""
     rng, dim = pool.rng, pool.target.dim
     mixture = TMixture(mixture.weights, mixture.locations, mixture.scales, np.minimum(mixture.df, 30))
-    tried, scores = [], [0.0]
+    tried: list[TMixture] = []
+    scores = [0.0]
     for round_ in range(_MOST_ROUNDS):
-        tried.append(mixture.fattened(_DEFENCE))
-        pool.add(mixture.fattened(0.15), _round_size(dim, len(mixture)))
+        pool.add(_defended(mixture, 0.5), _round_size(dim, len(mixture)))
+        tried.append(mixture.fattened(min(_DEFENCE, (1 - goal) / 4)))
         if len(pool.values) <= dim + 1:
             mixture = TMixture(mixture.weights, mixture.locations, mixture.scales / 4, mixture.df)
             continue
+        if pool.efficiency(tried[-1]) < _PLAIN:
+            tried[-1] = _defended(mixture, 0.12)
         scores.append(pool.efficiency(tried[-1]))
-        stalled = (
-            round_ >= 4 and max(scores[-2:]) < 1.04 * max(scores[:-2]) and scores[-1] > 0.8 * max(scores)
-        )
-        if scores[-1] > goal or stalled or (round_ >= 5 and max(scores) < 0.03):
+        level = len(scores) > 5 and max(scores[-3:]) < 1.05 * max(scores[:-3])
+        if scores[-1] > goal or (level and (min(scores[-2:]) > 0.85 * max(scores) or max(scores) < 0.03)):
             break
-        weights = softened(pool.log_weights, 10 * dim + 20)
-        affordable = int(effective_size(weights) / (dim * (dim + 3) / 2 + 20) / 2)
-        room = min(affordable, most) - len(mixture)
+        excess = pool.excess(tried[-1])
+        # Plain EM would leave thin places thin, and it is there that a chain sticks.
+        thinness = np.maximum(excess - pool.log_weights + pool.level, 0.0)
+        weights = softened(pool.log_weights + thinness / 2, 10 * dim + 20)
+        seen = effective_size(normalised(pool.log_weights))
+        room = min(int(seen / (dim * (dim + 3) + 40)), most) - len(mixture)
         if room > 0 and round_:
-            chosen = systematic(normalised(pool.excess(tried[-1])), min(room, 2 + len(mixture) // 3), rng)
-            mixture = seeded(mixture, pool.points[np.unique(chosen)], 0.15)
+            chosen = systematic(normalised(excess), min(room, 2 + len(mixture) // 4), rng)
+            mixture = seeded(mixture, pool.points[np.unique(chosen)], 0.1)
         mixture = fit_mixture(mixture, pool.points, weights, 8, rng)
     return max(tried[-4:], key=pool.efficiency)
 
@@ -169,7 +181,7 @@ def refine(pool: Pool, mixture: TMixture, goal: float = _GOOD, most: int = _MOST
 def _tempered(survey: Survey, rng: np.random.Generator) -> TMixture | None:
     """A mixture fitted to particles that were cooled from far and wide, which finds mass with no peak."""
     target = survey.target
-    base = survey.broad().joined(survey.mixture(4.0, 4.0, evenness=1.0), 0.1)
+    base = survey.reference(0.1)
     if not (target.log_density(base.draw(200, rng)) > -np.inf).any():
         return None
     swarm = Swarm(target, base, 1000 + 100 * target.dim, rng)
@@ -178,24 +190,36 @@ def _tempered(survey: Survey, rng: np.random.Generator) -> TMixture | None:
     return mixture.chosen(np.arange(len(mixture)) < len(mixture) - 1)
 
 
-def approximate(survey: Survey, patient: bool = True) -> Approximation:
-    """Fit one t if that will do, and otherwise search further, temper if `patient`, and grow a mixture."""
+def improve(
+    survey: Survey, pool: Pool, mixture: TMixture, patient: bool = True, goal: float = _GOOD
+) -> Approximation:
+    """Refine a first guess, after tempering if it is poor and the caller is `patient`."""
     target, rng = survey.target, survey.rng
-    pool = Pool(target, rng)
-    if len(survey.modes) == 1:
-        mixture = _one_t(survey, pool)
-        if target.smooth and survey.modes[0].converged and pool.efficiency(mixture) > _PLAIN:
-            return describe(survey, pool, mixture)
-        survey.scour()
-    mixture = survey.mixture(NEW_DF, evenness=0.2)
     pool.add(mixture.fattened(0.15), _round_size(target.dim, len(mixture)))
     if len(pool.values) > target.dim + 1:
         mixture = fit_mixture(mixture, pool.points, softened(pool.log_weights, 10 * target.dim + 20), 4, rng)
     hard = pool.efficiency(mixture) < _POOR or not target.smooth
     if patient and hard and (cooled := _tempered(survey, rng)) is not None:
         mixture = cooled.joined(survey.mixture(NEW_DF, evenness=0.2), 0.1)
-    mixture = refine(pool, mixture)
+    mixture = refine(pool, mixture, goal)
     if len(pool.values) and survey.follow(pool.points[np.argsort(-pool.excess(mixture))[:4]], 4):
         survey.scour()
-        mixture = refine(pool, mixture.joined(survey.mixture(NEW_DF, evenness=0.5), 0.3))
+        if (found := survey.mixture(NEW_DF)).weights @ _uncovered(pool, mixture, found.locations) > 1e-3:
+            core = mixture.chosen(mixture.df > 3) if (mixture.df > 3).any() else mixture
+            mixture = refine(pool, core.joined(found, 0.3), goal)
     return describe(survey, pool, mixture)
+
+
+def _uncovered(pool: Pool, mixture: TMixture, points: np.ndarray) -> np.ndarray:
+    return pool.target.log_density(points) - mixture.log_density(points) > pool.level + 3
+
+
+def approximate(survey: Survey, patient: bool = True) -> Approximation:
+    """One t if that will do, and otherwise a full search for modes and a mixture."""
+    pool = Pool(survey.target, survey.rng)
+    if len(survey.modes) == 1:
+        mixture = _one_t(survey, pool)
+        if survey.target.smooth and survey.modes[0].converged and pool.efficiency(mixture) > _PLAIN:
+            return describe(survey, pool, mixture)
+        survey.scour()
+    return improve(survey, pool, survey.mixture(NEW_DF, evenness=0.2), patient)

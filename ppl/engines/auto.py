@@ -9,7 +9,7 @@ from ppl.engines import leaps
 from ppl.engines.approximate import approximate, report_modes
 from ppl.engines.base import ENGINES, Engine, Report, State
 from ppl.engines.frame import recent, windows
-from ppl.engines.leaps import AGE, DRIFTS, LEAPS
+from ppl.engines.leaps import DRIFTS, LEAPS
 from ppl.engines.metropolis import MH, holding_time, is_walking
 from ppl.engines.nuts import NUTS
 from ppl.engines.search import find_modes
@@ -144,18 +144,13 @@ class Auto(Engine):
         rng: np.random.Generator,
     ) -> None:
         done, tuning = len(history), state["tuning"]
-        if target.moves:
-            if 40 <= done < warmup:
-                leaps.follow_draws(state, recent(history), rng)
-        elif done >= 40 and holding_time(recent(history)) > _LONGEST_HOLD:
+        if not target.moves and done >= 40 and holding_time(recent(history)) > _LONGEST_HOLD:
             lone = len(state["modes"]) == 1 and target.smooth and target.has_gradient
             if lone and tuning[DRIFTS] and done <= 0.7 * warmup:
                 self._switch(state, {"choice": np.array([_NUTS])}, target, x, rng)
                 return
             tuning[LEAPS], tuning[DRIFTS] = min(tuning[LEAPS] + 1, _MOST_LEAPS), tuning[DRIFTS] + 1
-        if done == warmup:
-            tuning[AGE] = -1.0
-            state["counts"][:] = 0.0
+        leaps.adapt_leaps(state, target.moves, history, warmup, rng)
 
     def report(self, states: list[State]) -> Report:
         reports = []

@@ -10,7 +10,7 @@ from ppl.kernels.pointers import shifted
 
 # A component's sums, followed by its first and second moments about its location.
 _MASS, _SQUARES, _PRECISION, _LOG_PRECISION, _MOMENTS = range(5)
-NEW_DF, _LEAST_DF, _MOST_DF = 8.0, 3.0, 30.0
+NEW_DF, _LEAST_DF, _MOST_DF = 8.0, 3.5, 30.0
 _MOST_POINTS = 8000
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from ppl.engines.base import Report, State
 from ppl.engines.fitting import NEW_DF, fit_mixture, normalised, seeded, systematic
+from ppl.engines.frame import recent
 from ppl.engines.mixture import (
     DF,
     LOCATION,
@@ -126,7 +127,18 @@ def follow_draws(state: State, draws: np.ndarray, rng: np.random.Generator) -> N
         guess = seeded(guess, draws[rng.integers(len(draws), size=min(room - len(guess), 3))], 0.3)
     fitted = fit_mixture(guess, draws, np.ones(len(draws)), 10, rng).joined(anchors, 0.05).joined(whole, 0.05)
     state |= {f"first {key}": value for key, value in anchors.as_state().items()} | fitted.as_state()
-    state["tuning"][AGE] = min(state["tuning"][AGE], 20.0)
+
+
+def adapt_leaps(
+    state: State, learn: bool, history: np.ndarray, warmup: int, rng: np.random.Generator
+) -> None:
+    """Follow a block's draws if asked to `learn`, and stop all tuning at the end of the warm-up."""
+    if len(history) == warmup:
+        state["tuning"][AGE] = -1.0
+        state["counts"][:] = 0.0
+    elif learn and len(history) >= 40:
+        follow_draws(state, recent(history), rng)
+        state["tuning"][AGE] = min(state["tuning"][AGE], 20.0)
 
 
 def leap_report(states: list[State], sampler: str | None, moving: bool) -> Report:

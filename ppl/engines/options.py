@@ -31,3 +31,13 @@ def require_count(engine: Any, option: str, least: int, most: int) -> None:
     value = getattr(engine, option)
     if not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
         raise _refuse(engine, option, f"a whole number from {least} to {most}")
+
+
+def too_large(method: str, dim: int, largest: int) -> str | None:
+    """The refusal of an engine that cannot cover a space of many dimensions."""
+    if dim <= largest:
+        return None
+    return (
+        f"A block of {dim} unknowns is too large for {method}, which takes up to {largest}. Use "
+        '"nuts", or give it only the awkward unknowns, with a dict.'
+    )

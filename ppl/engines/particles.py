@@ -96,12 +96,14 @@ class Swarm:
         self.points[moved], self.values[moved], self.bases[moved] = points[moved], values[moved], bases[moved]
         return float(moved.mean())
 
-    def replay(self, stage: Stage) -> None:
+    def replay(self, stage: Stage) -> float:
+        """Returns the share of the last leaps that were accepted."""
         self.reweight(stage.beta)
         self.resample()
         for _ in range(stage.rounds):
-            self.move(stage.mixture, 1.0)
+            leapt = self.move(stage.mixture, 1.0)
             self.move(stage.mixture, stage.stride)
+        return leapt
 
     def anneal(self, survival: float, renewal: float, components: int) -> list[Stage]:
         """Go all the way to the target, choosing each stage from the particles as they are.

@@ -58,14 +58,18 @@ class Survey:
         weights = (1 - evenness) * masses / masses.sum() + evenness / len(modes)
         return TMixture(weights, [m.x for m in modes], [inflation * m.covariance for m in modes], df)
 
-    def broad(self) -> TMixture:
-        """One fat t that covers the modes and, within reason, the target's own spread of starts."""
+    def reference(self, share: float) -> TMixture:
+        """Where tempering starts: a `share` on the modes, widened, and the rest on one fat t.
+
+        That covers all the modes and, within reason, the target's own spread of starts.
+        """
         centre, covariance = self.mixture(np.inf, evenness=1.0).moments()
         widths = 3 * np.sqrt(np.diag(covariance))
         if (points := self._own_starts(200)) is not None and len(points) > 20:
             low, high = np.quantile(points, [0.16, 0.84], axis=0)
             widths = np.clip((high - low) / 2, widths / 3, 10 * widths)
-        return TMixture([1.0], [centre], [2 * covariance + np.diag(widths**2)], 4.0)
+        broad = TMixture([1.0], [centre], [2 * covariance + np.diag(widths**2)], 4.0)
+        return broad.joined(self.mixture(4.0, 1 + 4 / np.sqrt(self.target.dim), evenness=0.7), share)
 
     @functools.cached_property
     def _peaks(self) -> tuple[TMixture, np.ndarray]:
