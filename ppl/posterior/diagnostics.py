@@ -73,7 +73,7 @@ def rank_rhat(x: np.ndarray, weights: Weights) -> float:
     if weights is not None and not weights.any():
         return math.inf
     folded = np.abs(x - moments.quantile(x, weights, 0.5))
-    return float(np.fmax(*(_split_rhat(normal_scores(part, weights), weights) for part in (x, folded))))
+    return float(np.fmax.reduce([_split_rhat(normal_scores(part, weights), weights) for part in (x, folded)]))
 
 
 def classic_rhat(x: np.ndarray, weights: Weights) -> float:
@@ -137,5 +137,5 @@ def geweke(x: np.ndarray, weights: Weights, first: float, last: float) -> np.nda
         if all(share is None or share.any() for _, share in parts):
             early, late = (moments.mean(*part) for part in parts)
             with np.errstate(invalid="ignore", divide="ignore"):
-                scores[chain] = (early - late) / np.hypot(*(accuracy.nse(*part, "ar") for part in parts))
+                scores[chain] = (early - late) / np.linalg.norm([accuracy.nse(*part, "ar") for part in parts])
     return scores

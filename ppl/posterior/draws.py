@@ -1,10 +1,11 @@
 """Draws, and all that can be done with them without the model."""
 
 import dataclasses
+import os
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -12,14 +13,17 @@ from numpy.typing import ArrayLike
 
 from ppl.errors import ModelError, SamplingWarning
 from ppl.plan import Plan
-from ppl.posterior import accuracy, diagnostics, moments, summary
+from ppl.posterior import accuracy, diagnostics, export, moments, summary
 from ppl.posterior.elements import each_element, element_names, flattened, listing
 from ppl.posterior.hpd import hpd
 from ppl.posterior.weights import WeightDiagnostics, diagnose, systematic, weight_problems
 from ppl.version import __version__
 
+if TYPE_CHECKING:
+    from ppl.posterior.plots import Plots
+
 Quantity = str | np.ndarray
-"""A variable ("beta"), one element ("beta[educ]"), or an array (chains, draws, ...) computed from the draws."""
+"""A variable ("beta"), one element ("beta[educ]"), or a computed array (chains, draws, ...)."""
 Names = str | Sequence[str] | None
 
 
@@ -45,7 +49,7 @@ class Draws:
     labels: dict[str, tuple[pd.Index | None, ...]] = field(default_factory=dict)
     """For each axis of a variable's or an observation's shape."""
     roles: dict[str, str] = field(default_factory=dict)
-    """ "parameter" (the default), "latent", "derived" or "missing"."""
+    """ "parameter" (the default), "latent", "derived", "missing" or "predictive"."""
     observed: dict[str, np.ndarray] = field(default_factory=dict)
     plan: Plan | None = None
     seed: int | None = None
@@ -72,7 +76,8 @@ class Draws:
 
     def __getitem__(self, name: str) -> np.ndarray:
         variable, position = self._locate(name)
-        return self.values[variable][(..., *position)] if position else self.values[variable]
+        element: tuple[Any, ...] = (..., *position)
+        return self.values[variable][element] if position else self.values[variable]
 
     def __contains__(self, name: object) -> bool:
         return name in self.values
@@ -91,7 +96,7 @@ class Draws:
         return moments.quantile(self._counted(name), self.weights, q)[()]
 
     def hpd(self, name: Quantity, prob: float = 0.95) -> list[Any]:
-        """The smallest region that holds `prob`, as a list of (lower, upper); for an array, one per element."""
+        """The smallest region that holds `prob`, as a list of (lower, upper); one for each element."""
         draws = self._counted(name)
         regions = np.empty(draws.shape[2:], dtype=object)
         for position, x in zip(np.ndindex(regions.shape), each_element(draws), strict=True):
@@ -181,6 +186,30 @@ class Draws:
             "model.sample() returns."
         )
 
+    @property
+    def plot(self) -> "Plots":
+        """`fit.plot.trace()`, `.density()`, `.forest()`, `.fan(name)` and more."""
+        from ppl.posterior.plots import Plots
+
+        return Plots(self)
+
+    def to_frame(self, names: Names = None, *, long: bool = False) -> pd.DataFrame:
+        """A row for each draw and a column for each element, or if `long` a row for each number.
+
+        Weighted draws have a last column "weight".
+        """
+        return export.to_frame(self, self.names if names is None else self._chosen(names), long)
+
+    def to_arviz(self, *, log_likelihood: bool = False, seed: int | None = None) -> Any:
+        """An `xarray.DataTree` in ArviZ's schema. ArviZ knows no weights, so weighted draws are resampled."""
+        return export.to_arviz(self, log_likelihood, seed)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a netCDF file for `ppl.load`. A file already there is replaced whole or not at all."""
+        from ppl.posterior import storage
+
+        storage.save(self, path)
+
     def __repr__(self) -> str:
         variables = [name + (str(list(x.shape[2:])) if x.ndim > 2 else "") for name, x in self.values.items()]
         lines = [f"{self._heading()} of {listing(variables, 12) or 'nothing'}"]
@@ -191,7 +220,8 @@ class Draws:
 
     def _heading(self) -> str:
         chains = f"{self.chains} chain{'s' * (self.chains != 1)}"
-        return f"{type(self).__name__}: {chains} × {self.draws:,}{' weighted' * (self.weights is not None)} draws"
+        kind = "draws" if self.weights is None else "weighted draws"
+        return f"{type(self).__name__}: {chains} × {self.draws:,} {kind}"
 
     @property
     def _layout(self) -> tuple[int, ...]:

@@ -96,7 +96,7 @@ def _level_set(parts: list[tuple[np.ndarray, np.ndarray]], prob: float) -> tuple
 
 
 def _mass_above(points: np.ndarray, mass: np.ndarray, level: float) -> float:
-    """The mass of the interval that maximises mass − level × length, or zero if only noise exceeds the level."""
+    """The mass of the interval that maximises mass − level × length, or zero if that is only noise."""
     through = mass.cumsum()
     gain = through - level * (points - points[0])
     end = int(np.argmax(gain - np.minimum.accumulate(gain - mass)))

@@ -53,7 +53,7 @@ def quantile(draws: np.ndarray, weights: Weights, q: ArrayLike) -> np.ndarray:
     """Shape (*q.shape, *shape). Only continuous, unweighted draws are interpolated."""
     levels = np.asarray(q, dtype=float)
     if not ((levels >= 0) & (levels <= 1)).all():
-        raise ModelError(f"A quantile's level must lie between 0 and 1, such as 0.975, but it is {q}.")
+        raise ModelError(f"A quantile's level must lie between 0 and 1, such as 0.975, but it is {levels}.")
     if not draws.shape[1] or not draws.size:
         return np.full(levels.shape + draws.shape[2:], np.nan)
     values = pooled(draws).astype(float, copy=False)

@@ -122,5 +122,6 @@ def _mode_notes(modes: pd.DataFrame | None) -> list[str]:
         return []
     masses = listing([f"{mass:.3g}" for mass in modes.iloc[:, 0]], 8)
     return [
-        f"The posterior has {len(modes)} modes, with masses {masses}: see fit.modes. A mean may lie between them."
+        f"The posterior has {len(modes)} modes, with masses {masses}: see fit.modes. "
+        "A mean may lie between them."
     ]

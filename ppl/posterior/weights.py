@@ -20,7 +20,7 @@ class WeightDiagnostics(NamedTuple):
     largest: float
     """The share of the total held by the largest weight."""
     pareto_k: float
-    """The shape of the upper tail. Above 0.5 the weights seem to have no variance. NaN if there is no tail."""
+    """The shape of the upper tail. Above 0.5 the weights seem to have no variance. NaN without a tail."""
 
 
 def diagnose(weights: np.ndarray) -> WeightDiagnostics:
@@ -38,7 +38,7 @@ def diagnose(weights: np.ndarray) -> WeightDiagnostics:
 
 
 def _pareto_k(ordered: np.ndarray) -> float:
-    """Zhang and Stephens' (2009) estimate on the largest weights, shrunk to 0.5 as in Vehtari et al. (2024)."""
+    """Zhang and Stephens' (2009) estimate on the largest weights, shrunk as in Vehtari et al. (2024)."""
     count = math.ceil(min(ordered.size / 5, 3 * math.sqrt(ordered.size)))
     cutoff = ordered[max(ordered.size - count - 1, 0)]
     excess = ordered[ordered > cutoff * (1 + 1e-9)] - cutoff
@@ -72,9 +72,9 @@ def weight_problems(weights: np.ndarray | None) -> list[str]:
         else "a few draws carry nearly all of the weight"
     )
     return [
-        f"The importance weights cannot be trusted: {cause}. The largest 5% hold {found.top_share:.0%} of the "
-        f"total, and the {weights.size:,} draws are worth about {found.ess:,.0f}. Use a proposal with heavier "
-        "tails, or method='admit-is' or 'smc'; after reweighting, sample again under the new prior."
+        f"The importance weights cannot be trusted: {cause}. The largest 5% hold {found.top_share:.0%} of "
+        f"the total, and the {weights.size:,} draws are worth about {found.ess:,.0f}. Use a proposal with "
+        "heavier tails, or method='admit-is' or 'smc'; after reweighting, sample again under the new prior."
     ]
 
 
