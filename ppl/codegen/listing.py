@@ -4,6 +4,7 @@ import contextlib
 import re
 from collections import defaultdict
 from collections.abc import Iterator
+from contextlib import AbstractContextManager
 from typing import NamedTuple
 
 from ppl.codegen.table import SMALL, Scratch, Table
@@ -38,10 +39,14 @@ class Listing:
             self._statements.append([])
         self._statements[-1].append("    " * self._depth + line)
 
-    @contextlib.contextmanager
-    def loop(self, length: int, counter: str = "i", vectorised: bool = True) -> Iterator[None]:
+    def loop(self, length: int, counter: str = "i", vectorised: bool = True) -> AbstractContextManager[None]:
         kind = "vectorised" if vectorised and length >= _SHORTEST_VECTORISED else "range"
-        self.add(f"for {counter} in {kind}({self.table.integer(length)}):")
+        return self.nested(f"for {counter} in {kind}({self.table.integer(length)}):")
+
+    @contextlib.contextmanager
+    def nested(self, header: str) -> Iterator[None]:
+        """The header is left out if nothing comes under it."""
+        self.add(header)
         start = len(self._statements[-1])
         self._depth += 1
         yield
@@ -74,7 +79,7 @@ class Listing:
             self.add(f"{self.cell(target, 'i')} = {self.cell(source, 'i')}")
 
     def lines(self) -> list[str]:
-        """The finished lines, in which temporaries that are never needed together are one scratch array."""
+        """The finished lines. Temporaries that are never needed together become one scratch array."""
         texts = ["\n".join(statement) for statement in self._statements if statement]
         uses = [dict.fromkeys(map(int, _TEMPORARY.findall(text))) for text in texts]
         last_use = {number: time for time, numbers in enumerate(uses) for number in numbers}
@@ -93,7 +98,7 @@ class Listing:
 
 
 def _reused(free: list[Scratch], size: int) -> Scratch:
-    """The choice rests on which sizes are equal, and not on which are larger, so other data leave it alone."""
+    """The choice rests on which sizes are equal, not on which are larger, so other data leave it alone."""
     if not free:
         return Scratch(size)
     scratch = free.pop(next((i for i, array in enumerate(free) if array.size == size), -1))

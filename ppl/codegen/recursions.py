@@ -19,14 +19,20 @@ class Usage:
     """The placeholders that those states depend on, with the node's argument for each."""
 
 
+def _span(reader: Node, size: int) -> tuple[float, float]:
+    """The first and last of its argument's elements that a node may read."""
+    if reader.op in ("slice", "strided"):
+        first, step = reader.details
+        last = first + step * (reader.size - 1)
+        return min(first, last), max(first, last)
+    return reader.args[1].extremes if reader.op == "take" and reader.args[1].is_constant else (0, size - 1)
+
+
 def usage(node: Node, readers: list[Node]) -> Usage:
     step: Loop = node.details
     ends = list(accumulate((step.length + 1) * state.size for state in step.states))
     starts = dict(zip(step.states, [0, *ends], strict=False))
-    spans = [
-        reader.args[1].extremes if reader.op == "take" and reader.args[1].is_constant else (0, node.size - 1)
-        for reader in readers
-    ]
+    spans = [_span(reader, node.size) for reader in readers]
     paths, finals = [], []
     for (state, start), end in zip(starts.items(), ends, strict=True):
         last = start if step.backward else end - state.size

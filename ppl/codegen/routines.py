@@ -79,7 +79,7 @@ class Density(_Routine):
 
     def _function(self, header: str, outputs: list[Output]) -> str:
         listing = Listing(self._table)
-        (result,) = Writer(listing, {self._point: Place("point")}).write(outputs, [self._value])
+        (result,) = Writer(listing, {self._point: Place("point")}).write(outputs, [self._value], self._value)
         listing.add(f"return {result}")
         return self._table.function(header, listing.lines())
 
@@ -139,7 +139,7 @@ class Function(_Routine):
                 raise ValueError(f"{node} needs the shape ({draws} or 1, {node.size}), not {array.shape}")
         outputs = [np.empty((draws, node.size)) for node in self._outputs]
         strides = [array.shape[1] if len(array) > 1 else 0 for array in inputs]
-        given = {"counts": np.array([*strides, draws], dtype=np.int64)}
+        given: dict[str, np.ndarray] = {"counts": np.array([*strides, draws], dtype=np.int64)}
         given |= {f"input{k}": array for k, array in enumerate(inputs)}
         given |= {f"output{k}": array for k, array in enumerate(outputs)}
         stream = (

@@ -30,7 +30,7 @@ class Fused:
 
 
 class Schedule:
-    """A loop is put off until nothing else can be done, and then computes every result that is within reach."""
+    """A loop is put off until nothing else can be done, and then computes every result within reach."""
 
     def __init__(self, roots: Sequence[Node], needs_of: Callable[[Node], Needs]) -> None:
         self._needs: dict[Node, Needs] = {}

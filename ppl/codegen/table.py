@@ -95,7 +95,7 @@ def _address(owned: Any) -> int:
 
 
 class Table:
-    """Names for all that the source refers to, given in order of first use so that the source is reproducible."""
+    """Names for all that the source refers to, in order of first use so that the source is reproducible."""
 
     def __init__(self) -> None:
         self.entries: dict[str, Any] = {"n": np.zeros(0, dtype=np.int64), "c": None, "failed": None}
@@ -141,9 +141,9 @@ class Table:
     def function(self, header: str, body: list[str]) -> str:
         """A definition that starts by looking up the entries that its body uses."""
         used = set(re.findall(r"\w+", "\n".join(body)))
-        lines = [
-            f"{name} = {'ints_at' if getattr(content, 'dtype', None) == np.int64 else 'floats_at'}(table[{i}])"
-            for i, (name, content) in enumerate(self.entries.items())
-            if name in used
-        ]
+        lines = []
+        for i, (name, content) in enumerate(self.entries.items()):
+            if name in used:
+                is_integer = content is STREAM or getattr(content, "dtype", None) == np.int64
+                lines.append(f"{name} = {'ints_at' if is_integer else 'floats_at'}(table[{i}])")
         return "\n    ".join([f"def {header}:", *lines, *body]) + "\n"

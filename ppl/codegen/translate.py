@@ -1,9 +1,11 @@
 """Generated source to LLVM IR, statement by statement.
 
 The source is a small part of Python: floats, integers, pointers, counted loops and calls. Numba could
-compile it, but takes ten times as long as this does. Two things are promised to LLVM on the source's behalf:
-pointers that came from different table entries or parameters never overlap where one is written, and a loop
-over `vectorised(n)` is worth vectorising.
+compile the like, but takes several times as long. `accumulate` and `compound` add and multiply in any
+order, and `choose` is a conditional with no branch.
+
+Two things are promised to LLVM on the source's behalf: pointers that came from different table entries or
+parameters never overlap where one is written, and only a loop over `vectorised(...)` is worth vectorising.
 """
 
 import ast
@@ -26,6 +28,8 @@ _COMPARISONS = {ast.Lt: "olt", ast.LtE: "ole", ast.Gt: "ogt", ast.Eq: "oeq", ast
 _INTRINSICS = {"abs": "llvm.fabs.f64", "math.sqrt": "llvm.sqrt.f64", "np.floor": "llvm.floor.f64"}
 # One value at a time, the C library is as quick as our polynomials.
 _IN_C_LIBRARY = frozenset({"exp", "log", "log1p"})
+_MOST_VECTORISED = 200
+"""More loops than this come from a Python loop over short arrays, and would take many seconds to vectorise."""
 _PURE = "nounwind willreturn memory(none)"
 
 
@@ -57,6 +61,7 @@ class Translation:
         self._lines: list[str] = []
         self._slots: dict[str, _Value] = {}
         self._vectorising = False
+        self._has_few_loops = source.count(" vectorised(") <= _MOST_VECTORISED
         functions = [
             self._function(tree) for tree in ast.parse(source).body if isinstance(tree, ast.FunctionDef)
         ]
@@ -103,8 +108,13 @@ class Translation:
                 self._store(target, self._value(expression))
             case ast.AugAssign(target, operator, expression):
                 self._store(target, self._value(ast.BinOp(target, operator, expression)))
-            case ast.For(ast.Name(counter), ast.Call(ast.Name(kind), [count]), body):
-                self._loop(counter, self._value(count), body, kind == "vectorised")
+            case ast.For(ast.Name(counter), ast.Call(ast.Name(kind), bounds), body):
+                self._loop(
+                    counter,
+                    [self._value(bound) for bound in bounds],
+                    body,
+                    kind == "vectorised" and self._has_few_loops,
+                )
             case ast.Expr(expression):
                 self._value(expression)
             case ast.Return(ast.expr() as expression):
@@ -119,18 +129,20 @@ class Translation:
         else:
             self._assign(ast.unparse(target), value)
 
-    def _loop(self, counter: str, count: _Value, body: list[ast.stmt], vectorised: bool) -> None:
+    def _loop(self, counter: str, bounds: list[_Value], body: list[ast.stmt], vectorised: bool) -> None:
         label = f"loop{len(self._lines)}"
-        self._assign(counter, _Value(_INT, "0"))
+        start, stop = bounds[:2] if len(bounds) > 1 else (_Value(_INT, "0"), bounds[0])
+        step = bounds[2] if len(bounds) > 2 else _Value(_INT, "1")
+        self._assign(counter, start)
         self._lines += [f"br label %{label}", f"{label}:"]
         position = self._value(ast.Name(counter))
-        more = self._emit(_BOOL, f"icmp slt {position}, {count.text}")
+        more = self._emit(_BOOL, f"icmp slt {position}, {stop.text}")
         self._lines += [f"br {more}, label %{label}.body, label %{label}.end", f"{label}.body:"]
         self._vectorising = vectorised
         for statement in body:
             self._statement(statement)
         self._vectorising = False
-        self._assign(counter, self._emit(_INT, f"add nsw {position}, 1"))
+        self._assign(counter, self._emit(_INT, f"add nsw {position}, {step.text}"))
         hints = ['!{!"llvm.loop.unroll.runtime.disable"}']
         hints += [] if vectorised else ['!{!"llvm.loop.isvectorized", i32 1}']
         note = self._note(f"distinct !{{SELF, {', '.join(hints)}}}")
@@ -175,6 +187,10 @@ class Translation:
                 return self._emit(a.kind, f"select {condition}, {a}, {b}")
             case "accumulate", [total, term]:
                 return self._emit(_FLOAT, f"fadd reassoc nsz contract {total}, {term.text}")
+            case "compound", [product, factor]:
+                return self._emit(_FLOAT, f"fmul reassoc nsz {product}, {factor.text}")
+            case "min", [_, _]:
+                return self._call("llvm.smin.i64", _INT, values, _PURE)
             case "shifted", [pointer, count]:
                 return self._shifted(pointer, count)
             case (("floats_at" | "ints_at"), [address]):

@@ -4,7 +4,9 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+from ppl.codegen.formulas import Formula, formula, repeats_arguments
 from ppl.codegen.listing import Listing, Place
+from ppl.codegen.lowering import lowered
 from ppl.codegen.recursions import Usage, usage
 from ppl.codegen.schedule import Fused, Needs, Schedule
 from ppl.graph.calls import STREAM, Signature, Structure
@@ -12,7 +14,10 @@ from ppl.graph.functions import FUNCTIONS
 from ppl.graph.loops import Loop
 from ppl.graph.node import Node, walk
 
-_LARGEST_MULTIPLIED_POWER = 8
+_LONGEST_NESTED = 50
+_REDUCTIONS = ("sum", "log_product")
+_BLOCK = 992
+"""So many factors between ½ and 2 cannot overflow or underflow."""
 
 
 class Output(NamedTuple):
@@ -33,19 +38,6 @@ def _unbroadcast(node: Node) -> Node:
     return node.args[0] if node.op == "broadcast" else node
 
 
-def _is_slice(node: Node) -> bool:
-    return node.op == "take" and node.args[1].is_range and node.args[1].is_within(node.args[0].size)
-
-
-def _power(base: str, exponent: float | None) -> str | None:
-    """Whole and half powers need no logarithm."""
-    if not exponent or abs(exponent) > _LARGEST_MULTIPLIED_POWER or not (2 * exponent).is_integer():
-        return None
-    factors = [base] * int(abs(exponent)) + [f"math.sqrt({base})"] * (not exponent.is_integer())
-    product = " * ".join(factors)
-    return product if exponent > 0 else f"1.0 / {product}" if len(factors) == 1 else f"1.0 / ({product})"
-
-
 class Writer:
     """Writes one scope: a function's body, or the step of a recursion."""
 
@@ -56,24 +48,32 @@ class Writer:
         self._places, self._scalars = dict(places), dict(scalars)
         self._given = {*places, *scalars}
         self._elements: dict[Node, str] = {}
+        self._readers: dict[Node, list[Node]] = defaultdict(list)
+        self._nested: dict[Node, Formula] = {}
         self._homes: dict[Node, Place] = {}
         self._parts: dict[Node, list[Node]] = {}
         self._usages: dict[Node, Usage] = {}
 
-    def write(self, outputs: Sequence[Output], scalars: Sequence[Node] = ()) -> list[str]:
-        """Write the outputs, and return an expression for each of `scalars`."""
-        roots = [*scalars, *(_put(output) for output in outputs if output.size)]
+    def write(
+        self, outputs: Sequence[Output], scalars: Sequence[Node] = (), density: Node | None = None
+    ) -> list[str]:
+        """Write the outputs, and return an expression for each of `scalars`. See `lowered` for `density`."""
+        roots = lowered(
+            [*scalars, *(_put(output) for output in outputs if output.size)], self._given, density
+        )
+        for root in roots:
+            self._readers[root].append(root)
         self._plan_storage(roots)
         for task in Schedule(roots, self._needs):
             if isinstance(task, Fused):
                 self._fused(task)
             else:
                 self._whole(task)
-        return [self._read(node) for node in scalars]
+        return [self._read(node) for node in roots[: len(scalars)]]
 
     def _plan_storage(self, roots: list[Node]) -> None:
         """An array that ends up in an output or a concatenation is computed there in the first place."""
-        readers: dict[Node, list[Node]] = defaultdict(list)
+        readers = self._readers
         for node in reversed(walk(roots, lambda node: node not in self._given)):
             for arg in node.args:
                 readers[arg].append(node)
@@ -97,9 +97,13 @@ class Writer:
         length = node.size if node.size > 1 else 0
         if node in self._given:
             return Needs()
-        if node.op in FUNCTIONS or node.op in ("broadcast", "put", "sum"):
-            return Needs(node.args[0].size if node.op == "sum" else length, [*map(_unbroadcast, node.args)])
-        if node.op == "take" and not _is_slice(node):
+        if node.op in FUNCTIONS or node.op in ("broadcast", "special", "put", *_REDUCTIONS):
+            return Needs(
+                node.args[0].size if node.op in _REDUCTIONS else length, [*map(_unbroadcast, node.args)]
+            )
+        if node.op == "strided":
+            return Needs(length, wholes=node.args)
+        if node.op == "take":
             return Needs(length, [_unbroadcast(node.args[1])], node.args[:1])
         if node.op in ("scatter", "scatter_max"):
             return Needs(wholes=[*map(_unbroadcast, node.args)])
@@ -117,49 +121,81 @@ class Writer:
         return self._places[node]
 
     def _read(self, node: Node) -> str:
+        return self._operand(node).text
+
+    def _operand(self, node: Node) -> Formula:
         """A scalar, or element `i` of an array."""
         node = node if node in self._given else _unbroadcast(node)
+        if node in self._nested:
+            return self._nested[node]
         if node.size == 1:
-            return self._scalars.get(node) or self._table.number(float(node.value[0]))
-        return self._elements.get(node) or self._listing.cell(self._place(node), "i")
+            return Formula(self._scalars.get(node) or self._table.number(float(node.value[0])))
+        return Formula(self._elements.get(node) or self._listing.cell(self._place(node), "i"))
+
+    def _compute(self, node: Node, names: dict[Node, str], may_nest: bool) -> None:
+        """A value that is used once, in the same loop or outside all loops, needs no name."""
+        result, (reader, *others) = self._formula(node), self._readers[node]
+        alike = reader.size == node.size and (reader.op in FUNCTIONS or reader.op in ("put", "special"))
+        single = not others and reader is not node and (alike or reader.op in _REDUCTIONS)
+        if may_nest and single and len(result.text) <= _LONGEST_NESTED and not repeats_arguments(reader):
+            self._nested[node] = result
+        else:
+            names[node] = self._listing.local(result.text)
 
     def _fused(self, loop: Fused) -> None:
         listing = self._listing
-        self._scalars |= {node: listing.local("0.0", "sum") for node in loop.members if node.op == "sum"}
-        with listing.loop(loop.length):
-            for node in loop.members:
-                if node.op == "put":
-                    self._put(node.details, "i")
-                elif node.op == "sum":
-                    total = self._scalars[node]
-                    listing.add(f"{total} = accumulate({total}, {self._read(node.args[0])})")
-                else:
-                    self._elements[node] = listing.local(self._formula(node))
-                    if node in loop.stored:
-                        self._places[node] = self._home(node)
-                        listing.add(f"{listing.cell(self._places[node], 'i')} = {self._elements[node]}")
+        self._scalars |= {
+            node: listing.local("0.0", "sum") for node in loop.members if node.op in _REDUCTIONS
+        }
+        factors = [node for node in loop.members if node.op == "log_product"]
+        if not factors:
+            with listing.loop(loop.length):
+                self._loop_body(loop, {})
+            return
+        length = self._table.integer(loop.length)
+        with listing.nested(f"for start in range(0, {length}, {_BLOCK}):"):
+            products = {node: listing.local("1.0", "product") for node in factors}
+            with listing.nested(f"for i in vectorised(start, min(start + {_BLOCK}, {length})):"):
+                self._loop_body(loop, products)
+            for node, product in products.items():
+                listing.add(f"{self._scalars[node]} += log({product})")
+
+    def _loop_body(self, loop: Fused, products: dict[Node, str]) -> None:
+        for node in loop.members:
+            if node.op == "put":
+                self._put(node, "i")
+            elif node.op in _REDUCTIONS:
+                name = products.get(node) or self._scalars[node]
+                operation = "compound" if node in products else "accumulate"
+                self._listing.add(f"{name} = {operation}({name}, {self._read(node.args[0])})")
+            else:
+                self._element(node, node in loop.stored)
         self._elements.clear()
 
-    def _put(self, output: Output, index: str) -> None:
+    def _element(self, node: Node, stored: bool) -> None:
+        self._compute(node, self._elements, may_nest=not stored)
+        if stored:
+            self._places[node] = self._home(node)
+            self._listing.add(f"{self._listing.cell(self._places[node], 'i')} = {self._elements[node]}")
+
+    def _put(self, put: Node, index: str) -> None:
+        output: Output = put.details._replace(value=put.args[0])
         if self._places.get(output.value) != output.place:
             self._listing.add(f"{self._listing.cell(output.place, index)} = {self._read(output.value)}")
         if output.checked:
             self._listing.add(f"faults = accumulate(faults, 0.0 * {self._read(output.value)})")
 
-    def _formula(self, node: Node) -> str:
-        if node.op == "broadcast":
-            return self._read(node.args[0])
+    def _formula(self, node: Node) -> Formula:
+        if node.op == "strided":
+            start, step = node.details
+            place = self._place(node.args[0]).after(start)
+            return Formula(self._listing.cell(place, f"{step} * i").replace("+ -", "- "))
         if node.op == "take":
             source, index = node.args
             position, inside = self._position(index, source.size)
-            cell = self._listing.cell(self._places.get(source) or self._place(source), position)
-            return f"choose({inside}, {cell}, math.nan)" if inside else cell
-        first = self._read(node.args[0])
-        if node.op == "power":
-            first = f"({first})" if first.startswith("-") else first
-            if product := _power(first, node.args[1].number):
-                return product
-        return FUNCTIONS[node.op].code.format(first, *map(self._read, node.args[1:]))
+            cell = self._listing.cell(self._place(source), position)
+            return Formula(f"choose({inside}, {cell}, math.nan)" if inside else cell)
+        return formula(node, [self._operand(arg) for arg in node.args])
 
     def _position(self, index: Node, size: int) -> tuple[str, str | None]:
         """An integer that is safe to index with, and the test of its range if it needs one."""
@@ -178,11 +214,12 @@ class Writer:
         elif node.op == "variable":
             self._places[node] = Place(self._table.entry("stream" if node is STREAM else "x", node))
         elif node.op == "put":
-            self._put(node.details, "0")
-        elif _is_slice(node):
-            self._places[node] = self._place(node.args[0]).after(int(node.args[1].value[0]))
+            self._put(node, "0")
+        elif node.op == "slice":
+            self._places[node] = self._place(node.args[0]).after(node.details[0])
         elif node.op in FUNCTIONS or node.op == "take":
-            self._scalars[node] = listing.local(self._formula(node))
+            # A take reads memory, which may be reused before its reader comes.
+            self._compute(node, self._scalars, may_nest=node.op != "take")
         elif node.op == "python":
             callback, x = self._table.entry("python", node.details), self._place(node.args[0])
             self._scalars[node] = listing.local(f"call_python({callback}, {listing.pointer(x)})")
@@ -259,7 +296,7 @@ class Writer:
             if x in step.items:
                 places[x] = at_time(self._place(arg), x.size)
             elif x.size == 1:
-                scalars[x] = listing.local(self._read(arg), "state" if x in states else "v")
+                scalars[x] = listing.local(self._read(arg), "state") if x in states else self._read(arg)
             elif x in states:
                 places[x] = listing.temporary(x.size)
                 with listing.loop(x.size):

@@ -54,7 +54,7 @@ def _by_differences(result: Node, position: int) -> Node:
     step = 1e-5 * args[position]
 
     def moved(change: Node) -> Node:
-        first, *rest = [*args[:position], args[position] + change, *args[position + 1 :]]
+        first, *rest = (arg + change if i == position else arg for i, arg in enumerate(args))
         return first.apply(result.op, *rest)
 
     return (moved(step) - moved(-step)) / (2 * step)

@@ -7,7 +7,7 @@ from ppl.graph.algebra import add_all, concat, guarded_adjoint, scatter
 from ppl.graph.functions import FUNCTIONS
 from ppl.graph.node import OPERATIONS, Node, broadcast, dependents, filled
 
-_SELECTING = frozenset({"where", "take", "weigh", "maximum", "minimum", "logaddexp", "scatter_max"})
+_SELECTING = frozenset({"where", "take", "weigh", "maximum", "minimum", "logaddexp", "scatter_max", "loop"})
 _SHORT = 8
 
 

@@ -6,10 +6,23 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ppl.graph.algebra import part
-from ppl.graph.functions import ZERO
+from ppl.graph.algebra import elementwise, part
+from ppl.graph.functions import BOOLEAN, FUNCTIONS, ZERO
 from ppl.graph.gradient import gradients
-from ppl.graph.node import Node, Operation, broadcast, evaluate, frontier, make, substitute, variable
+from ppl.graph.node import (
+    Node,
+    Operation,
+    broadcast,
+    dependents,
+    evaluate,
+    frontier,
+    make,
+    substitute,
+    variable,
+    walk,
+)
+
+_CHEAP = BOOLEAN | {"add", "multiply", "weigh", "where", "absolute", "maximum", "minimum"}
 
 
 @dataclass(eq=False)
@@ -45,12 +58,38 @@ def loop(
     if length == 0:
         return initial
     results = [broadcast(result, state.size) for state, result in zip(states, results, strict=True)]
+    items, results = _hoisted(list(states), items, results)
     outer = frontier(results, [*states, *items])
     captured = [variable(node.size, "captured") for node in outer]
     body = substitute(results, dict(zip(outer, captured, strict=True)))
     details = Loop(length, list(states), list(items), captured, body, backward)
     size = (length + 1) * sum(state.size for state in states)
     return details.paths(make("loop", [*initial, *items.values(), *outer], size, details))
+
+
+def _hoisted(
+    states: list[Node], items: dict[Node, Node], results: list[Node]
+) -> tuple[dict[Node, Node], list[Node]]:
+    """Costly functions of the items alone become sequences of their own, which can be vectorised."""
+    placeholders = frozenset([*states, *items])
+    inside = dependents(results, placeholders)
+    movable = set(items)
+    costly: set[Node] = set()
+    for node in inside:
+        varying = [arg for arg in node.args if arg.size > 1 or arg.touches(placeholders)]
+        if node.op in FUNCTIONS and all(arg in movable and arg.size == node.size for arg in varying):
+            movable.add(node)
+            is_cheap = node.op in _CHEAP or (node.op == "power" and node.args[1].number == 2)
+            if not is_cheap or not costly.isdisjoint(varying):
+                costly.add(node)
+    read = [*results, *(arg for node in inside if node not in movable for arg in node.args)]
+    moved = {node: variable(node.size, "item") for node in read if node in costly}
+    sequences = dict(items)
+    for node in walk(moved, lambda node: node in movable and node not in items):
+        sequences[node] = elementwise(node.op, *(sequences.get(arg, arg) for arg in node.args))
+    results = substitute(results, moved)
+    items = items | {item: sequences[node] for node, item in moved.items()}
+    return {item: items[item] for item in items if any(item in x.variables for x in results)}, results
 
 
 def _compute(node: Node, *arrays: np.ndarray) -> np.ndarray:

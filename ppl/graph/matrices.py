@@ -43,7 +43,8 @@ def matmul(a: Node, b: Node, m: int, k: int, n: int, flip_a: int = 0, flip_b: in
         return (first * second) * matmul(u, v, m, k, n, flip_a, flip_b)
     if m == k and a.is_constant and not (a.array.reshape(k, k) * (1 - np.eye(k))).any():
         return repeat(constant(a.array[:: k + 1]), n) * (transpose(b, n, k) if flip_b else b)
-    return call(dense.matmul, m * n, m, k, n, flip_a, flip_b and n > 1, a, b, op="matmul")
+    sizes = (m, k, n, flip_a, flip_b and n > 1)
+    return call(dense.fastest_matmul(*sizes), m * n, *sizes, a, b, op="matmul")
 
 
 def _compute_matmul(node: Node, a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -120,7 +121,9 @@ def inverse(a: Node, k: int, definite: bool = False) -> Node:
     scalar, rest = split_scalar(a)
     if k == 1 or (scalar is not ONE and _is_positive(scalar)):
         return a**-1.0 if k == 1 else inverse(rest, k, definite) / scalar
-    return call(dense.inverse, k * k, k, definite or _is_definite(a), a, work=2 * k * k, op="inverse")
+    definite = definite or _is_definite(a)
+    kernel = dense.inverse_by_cholesky if definite else dense.inverse
+    return call(kernel, k * k, k, definite, a, work=2 * k * k, op="inverse")
 
 
 def log_determinant(a: Node, k: int) -> Node:

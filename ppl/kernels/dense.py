@@ -5,7 +5,7 @@ These are loops and not BLAS calls: the matrices are small or thin, and each cha
 
 import math
 
-from ppl.kernels.native import Floats, inline, jit, kernel
+from ppl.kernels.native import Floats, Ints, Kernel, inline, jit, kernel
 from ppl.kernels.pointers import accumulate, address_of, shifted
 
 ASYMMETRY = 1e-6
@@ -40,26 +40,44 @@ def _add_rows(rows: Floats, stride: int, weights: Floats, step: int, count: int,
 
 
 @kernel
+def _by_columns(m: int, k: int, n: int, flip_a: int, flip_b: int, a: Floats, b: Floats, out: Floats) -> None:
+    for start in range(0, m, _TILE):
+        _add_rows(shifted(a, start), m, b, 1, k, min(_TILE, m - start), shifted(out, start))
+
+
+@kernel
+def _by_dots(m: int, k: int, n: int, flip_a: int, flip_b: int, a: Floats, b: Floats, out: Floats) -> None:
+    for i in range(m):
+        for j in range(n):
+            out[i * n + j] = _dot(shifted(a, i * k), shifted(b, j * k), k)
+
+
+@kernel
+def _by_rows(m: int, k: int, n: int, flip_a: int, flip_b: int, a: Floats, b: Floats, out: Floats) -> None:
+    row_step, inner_step = (1, m) if flip_a else (k, 1)
+    for i in range(m):
+        _add_rows(b, n, shifted(a, i * row_step), inner_step, k, n, shifted(out, i * n))
+
+
+@kernel
 def matmul(m: int, k: int, n: int, flip_a: int, flip_b: int, a: Floats, b: Floats, out: Floats) -> None:
     row_step, inner_step = (1, m) if flip_a else (k, 1)
+    down, across = (1, k) if flip_b else (n, 1)
+    for i in range(m):
+        for j in range(n):
+            total = 0.0
+            for c in range(k):
+                total += a[i * row_step + c * inner_step] * b[c * down + j * across]
+            out[i * n + j] = total
+
+
+def fastest_matmul(m: int, k: int, n: int, flip_a: int, flip_b: int) -> Kernel:
+    """The form of `matmul` whose inner loop is long and contiguous. Only those chosen are ever compiled."""
     if n == 1 and flip_a and m > 8:
-        for start in range(0, m, _TILE):
-            _add_rows(shifted(a, start), m, b, 1, k, min(_TILE, m - start), shifted(out, start))
-    elif not flip_a and (flip_b or n == 1) and k > 8:
-        for i in range(m):
-            for j in range(n):
-                out[i * n + j] = _dot(shifted(a, i * k), shifted(b, j * k), k)
-    elif not flip_b and n > 8:
-        for i in range(m):
-            _add_rows(b, n, shifted(a, i * row_step), inner_step, k, n, shifted(out, i * n))
-    else:
-        down, across = (1, k) if flip_b else (n, 1)
-        for i in range(m):
-            for j in range(n):
-                total = 0.0
-                for c in range(k):
-                    total += a[i * row_step + c * inner_step] * b[c * down + j * across]
-                out[i * n + j] = total
+        return _by_columns
+    if not flip_a and (flip_b or n == 1) and k > 8:
+        return _by_dots
+    return _by_rows if not flip_b and n > 8 else matmul
 
 
 @kernel
@@ -153,8 +171,8 @@ def determinant(k: int, a: Floats, work: Floats, out: Floats) -> None:
     out[0] = _eliminate(k, work, work, 0)
 
 
-@inline
-def _invert_definite(k: int, a: Floats, work: Floats, out: Floats) -> None:
+@kernel
+def inverse_by_cholesky(k: int, definite: int, a: Floats, work: Floats, out: Floats) -> None:
     factor_definite(k, a, work)
     solved = shifted(work, k * k)
     for j in range(k):
@@ -172,9 +190,7 @@ def _invert_definite(k: int, a: Floats, work: Floats, out: Floats) -> None:
 
 @kernel
 def inverse(k: int, definite: int, a: Floats, work: Floats, out: Floats) -> None:
-    if definite:
-        _invert_definite(k, a, work, out)
-        return
+    """The signature is that of `inverse_by_cholesky`, which serves when `definite` is true."""
     for i in range(k * k):
         work[i] = a[i]
         out[i] = 1.0 if i % (k + 1) == 0 else 0.0
@@ -191,3 +207,12 @@ def cumulative_sums(rows: int, length: int, x: Floats, out: Floats) -> None:
         for i in range(row * length, (row + 1) * length):
             total += x[i]
             out[i] = total
+
+
+@kernel
+def segment_sums(count: int, bounds: Ints, x: Floats, out: Floats) -> None:
+    for j in range(count):
+        segment, total = shifted(x, bounds[j]), 0.0
+        for i in range(bounds[j + 1] - bounds[j]):
+            total = accumulate(total, segment[i])
+        out[j] = total

@@ -88,6 +88,6 @@ def test_threads_compile_once_and_say_so_on_a_terminal(tmp_path, monkeypatch, te
 @pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="reads x86 assembly")
 @pytest.mark.parametrize("name", ["exp", "log", "softplus", "log_ndtr"])
 def test_sums_of_special_functions_are_vectorised(name):
-    x = variable(1, "x")
-    assembly = Density(x, total((x + constant(np.arange(100))).apply(name))).assembly()
+    x, data = variable(1, "x"), constant(np.arange(100))
+    assembly = Density(x, total(data * (x + data).apply(name))).assembly()
     assert re.search(r"(mul|fmadd\d+)pd", assembly) and "call" not in assembly

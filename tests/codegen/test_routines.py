@@ -1,10 +1,10 @@
 import ctypes
-import re
 import tracemalloc
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.special import log_ndtr
 
 from ppl.codegen.routines import Assignment, Density, Function, Memory
 from ppl.errors import ModelError
@@ -135,6 +135,35 @@ def test_a_value_that_is_not_finite_fails_the_step(size, bad):
     assert (run(checked), run(Assignment({y: log(x)}, check=False).bind(memory))) == (FAILED, OK)
 
 
+@pytest.mark.parametrize("size", [17, 992, 2500])
+@pytest.mark.parametrize(
+    ("name", "reference"),
+    [("log", np.log), ("softplus", lambda x: np.logaddexp(0, x)), ("log_ndtr", log_ndtr)],
+)
+def test_sums_of_logarithms_in_a_density(size, name, reference):
+    x, rng = variable(size, "x"), np.random.default_rng(size)
+    density = Density(x, total(x.apply(name)))
+    target = density.bind(new_memory(), False)
+    assert "compound" in density.source
+    fills = [5e-324, 1e-310, 1e-300, 1e-9, 1.0, 2 - 1e-15, 40.0, 1e150]
+    points = [*np.outer(fills, np.ones(size)), *(rng.lognormal(size=(3, size)) ** [[0.1], [1], [20]])]
+    points += [] if name == "log" else [*np.negative(points), 5 * rng.normal(size=size)]
+    assert_allclose(target.log_density(np.array(points)), reference(points).sum(axis=1), 1e-13, 1e-15 * size)
+    for extreme in (0.0, -1.0, np.inf, -np.inf, np.nan):
+        point = np.r_[np.full(size - 1, 0.5), extreme]
+        with np.errstate(all="ignore"):
+            expected = reference(point).sum()
+        invalid = target.counts["invalid"]
+        assert_allclose(target.log_density(point), expected if expected < np.inf else -np.inf, rtol=1e-13)
+        assert target.counts["invalid"] - invalid == (not expected < np.inf)
+
+
+def test_a_tiny_sum_under_a_logarithm_keeps_its_relative_accuracy():
+    x = variable(30, "x")
+    target = Density(x, log(total(x.apply("softplus")))).bind(new_memory(), False)
+    assert_allclose(target.log_density(np.full(30, -100.0)), np.log(30) - 100, rtol=1e-14)
+
+
 def test_a_matrix_that_is_not_definite_gives_nan():
     a = variable(4, "a")
     results = Function([a], [log_determinant(a, 2), inverse(a, 2, True)])([[1, 2, 2, 1], [2, 1, 0, 2]])
@@ -213,7 +242,7 @@ def test_a_recursion_unrolled_in_python():
 def test_source_holds_no_data_sizes_or_names():
     source = logit(753).source
     assert source == logit(1201, seed=1, name="import os").source
-    assert max(map(float, re.findall(r"\b\d+\.?\d*", source))) <= 16
+    assert source == logit(2 * 992, seed=2).source and "753" not in source
 
 
 def test_work_of_one_length_shares_a_loop():

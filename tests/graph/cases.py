@@ -78,6 +78,7 @@ CASES |= {
         (1, 4, 1),
         (2, 11, 13),
         (21, 11, 1),
+        (41, 35, 1),
     ]
     for flips in [(0, 0), (0, 1), (1, 0), (1, 1)]
 }
@@ -134,6 +135,32 @@ CASES |= {
         lambda a, b: [a[1], 0, b[0], 0, a[0]],
         [_rng.normal(size=size) for size in (2, 1)],
     ),
+}
+_PATTERNS = {
+    "down few rows": (np.tile(np.arange(20), 3), 20),
+    "down few columns": (np.tile(np.arange(3), 20), 3),
+    "across few columns": (np.repeat(np.arange(20), 3), 20),
+    "across few rows": (np.repeat(np.arange(3), 20), 3),
+    "long groups": (np.repeat([0, 2, 3], [40, 1, 30]), 4),
+}
+for _name, (_index, _size) in _PATTERNS.items():
+    CASES[f"sum {_name}"] = (
+        lambda x, index=_index, size=_size: algebra.scatter(x, index, size),
+        lambda x, index=_index, size=_size: np.bincount(index, x, size),
+        [_rng.normal(size=len(_index))],
+    )
+    CASES[f"largest {_name}"] = (
+        lambda x, index=_index, size=_size: algebra.scatter_max(x, index, size).apply("exp"),
+        lambda x, index=_index, size=_size: [np.exp(x[index == j]).max(initial=0) for j in range(size)],
+        [_rng.normal(size=len(_index))],
+    )
+CASES |= {
+    f"stride {s}": (
+        lambda x, s=s: algebra.take(x, np.arange(60)[s]),
+        lambda x, s=s: x[s],
+        [_rng.normal(size=60)],
+    )
+    for s in (np.s_[::3], np.s_[1::2], np.s_[::-1], np.s_[55::-2])
 }
 
 

@@ -126,7 +126,9 @@ class Program:
 
         def build(sequence, first, weight):
             level, pair, item = variable(1, "level"), variable(2, "pair"), variable(1, "item")
-            mixed = (weight * level + item + algebra.take(pair, 1)).apply("tanh")
+            mixed = (weight * level + (item * weight).apply("sin") + item + algebra.take(pair, 1)).apply(
+                "tanh"
+            )
             shifted = algebra.concat([level, 0.5 * algebra.take(pair, 0)])
             states = {level: first, pair: weight}
             return loop(sequence.size, states, {item: sequence}, [mixed, shifted], backward)[chosen]
@@ -134,7 +136,9 @@ class Program:
         def formula(sequence, first, weight):
             levels, pairs = [first[0]], [[weight[0], weight[0]]]
             for item in sequence[::-1] if backward else sequence:
-                levels.append(np.tanh(weight[0] * levels[-1] + item + pairs[-1][1]))
+                levels.append(
+                    np.tanh(weight[0] * levels[-1] + np.sin(item * weight[0]) + item + pairs[-1][1])
+                )
                 pairs.append([levels[-2], 0.5 * pairs[-1][0]])
             path = np.array([levels, pairs][chosen])
             return (path[::-1] if backward else path).ravel()
