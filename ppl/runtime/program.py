@@ -106,6 +106,9 @@ class Program:
         """All that a chain must remember, in an order that is the same in every process."""
         self.largest = max((node.size for node in nodes), default=0)
 
+    def __reduce__(self) -> tuple[object, ...]:
+        return Program, (self.sweep,)
+
     def _add_steps(self) -> list[Node]:
         """Fill `swept`, and return the records in terms of what the chain holds when a draw is kept."""
         sweep, movers = self.sweep, iter(self.movers)
@@ -159,7 +162,8 @@ class Program:
         """Plain values that differ between programs whose chains cannot be exchanged."""
         blocks = [list(step.block.variables) for step in (*self.sweep.steps, *self.sweep.recovery)]
         engines = [type(mover.move.engine).__name__ for mover in self.movers]
-        return [blocks, engines, [name.size for name in self.variables], list(self.sweep.records), self.sizes]
+        variables = [[name.details.name, name.size] for name in self.variables]
+        return [blocks, engines, variables, list(self.sweep.records), self.sizes]
 
 
 def source(sweep: Sweep) -> str:

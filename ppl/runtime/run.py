@@ -10,6 +10,7 @@ import numpy as np
 from ppl.compiler.sweep import Assign, Move, Sweep
 from ppl.engines.base import Report
 from ppl.errors import ModelError
+from ppl.runtime import pickling  # noqa: F401 (whatever can be sampled can be pickled)
 from ppl.runtime.chain import COUNTS, Chain, Machine
 from ppl.runtime.job import Job
 from ppl.runtime.options import Options, whole_number
@@ -23,6 +24,7 @@ __all__ = ["Options", "Run", "run", "source", "target_of"]
 Rebuild = Callable[[], Sweep] | None
 SAVE_EVERY = 10.0
 """Seconds between checkpoints, unless writing them would take more than a twentieth of the time."""
+INTERRUPTED = "Sampling was interrupted"
 _LONGEST_EXTENSION = 100
 
 
@@ -30,7 +32,7 @@ class Run:
     """The draws of a finished or interrupted job."""
 
     def __init__(self, job: Job, rebuild: Rebuild, warnings: list[str]) -> None:
-        self._job, self._rebuild = job, rebuild
+        self._job, self._rebuild, self._own_warnings = job, rebuild, warnings
         program = job.program
         self.options, self.seed, self.draws = job.options, job.options.seed, job.draws
         rows = [np.ascontiguousarray(row[:, : job.draws]) for row in job.rows]
@@ -58,6 +60,11 @@ class Run:
         job = dataclasses.replace(self._job, options=options, chains=list(self._job.chains))
         job.aim_for(self.draws + whole_number("draws", draws, 1))
         return _finish(job, self._rebuild)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        """An executor stays behind, so a copy in another process is extended there."""
+        job = dataclasses.replace(self._job, options=dataclasses.replace(self.options, executor=None))
+        return Run, (job, self._rebuild, self._own_warnings)
 
     def _add_reports(self) -> None:
         job = self._job
@@ -151,9 +158,7 @@ def _finish(job: Job, rebuild: Rebuild) -> Run:
         if not job.draws:
             watch.save()
             raise KeyboardInterrupt(f"Sampling was stopped before every chain had a draw.{advice}") from None
-        warnings = [
-            f"Sampling was interrupted after {job.draws:,} of {job.goal:,} draws in each chain.{advice}"
-        ]
+        warnings = [f"{INTERRUPTED} after {job.draws:,} of {job.goal:,} draws in each chain.{advice}"]
     finally:
         watch.bar.close()
     watch.save()

@@ -34,7 +34,7 @@ class _Crew:
                 self.busy.add(i)
                 self.machines[i].pause(False)
             try:
-                self.machines[i].advance(job.last_sweep, [row[i] for row in job.rows])
+                self.machines[i].advance(job.last_sweep, [row[i] for row in job.rows], job.first)
                 chain = self.machines[i].snapshot()
                 with self.changed:
                     if not self.dismissed:
