@@ -7,7 +7,9 @@ rejection sampler serves all three, with an envelope that is flat about the mode
 import math
 
 from ppl.kernels.native import Ints, inline, jit
+from ppl.kernels.pointers import choose
 from ppl.kernels.primitives import clip
+from ppl.kernels.special import log
 from ppl.kernels.stream import exponential, gamma, normal, uniform
 from ppl.kernels.truncated import TRIES
 
@@ -110,12 +112,43 @@ def _logit_beta(stream: Ints, a: float, b: float, lower: float, upper: float) ->
 
 
 @inline
-def inverse_gaussian(stream: Ints, mean: float, shape: float) -> float:
-    """Michael, Schucany and Haas (1976), with the root in a form that does not cancel."""
-    z = normal(stream)
-    w = 0.5 * z * z * (mean / shape)
-    ratio = 1.0 + w + (math.sqrt(w * (w + 2.0)) if w < 1e100 else w)
-    return mean * (ratio if uniform(stream) * (1.0 + ratio) < 1.0 else 1.0 / ratio)
+def _half_order_gig(z: float, u: float, b: float, c: float) -> float:
+    """Order 1/2, an inverse Gaussian's reciprocal, from a normal and a uniform (Michael et al., 1976)."""
+    root = math.sqrt(b * c)
+    w = 0.25 * z * z / root
+    ratio = 1.0 + w + math.sqrt(w * (w + 2.0))
+    return root / b * choose(u * (1.0 + ratio) < 1.0, 1.0 / ratio, ratio)
+
+
+@inline
+def _is_half_order(p: float, b: float, c: float) -> bool:
+    return (abs(p) == 0.5) & (b > 1e-100) & (b < 1e100) & (c > 1e-100) & (c < 1e100)
+
+
+@inline
+def _simple_root(u: float, power: float) -> float:
+    """u^(1/power) for a power of ±1 or ±2, and otherwise NaN."""
+    x = choose(power > 0.0, u, 1.0 / u)
+    return choose(abs(power) == 1.0, x, choose(abs(power) == 2.0, math.sqrt(x), math.nan))
+
+
+@inline
+def quick_gamma(z: float, u: float, p: float, b: float, c: float, power: float) -> float:
+    """One of Marsaglia and Tsang's tries, with no branch; NaN if it fails or the law is not of its kind."""
+    rate, other = choose(p > 0.0, b, c), choose(p > 0.0, c, b)
+    d = abs(p) - 1.0 / 3.0
+    root = 1.0 + z / math.sqrt(9.0 * d)
+    v = root * root * root
+    accepted = log(u) < 0.5 * z * z + d * (1.0 - v + log(v))
+    suits = (abs(p) >= 1.0) & (rate > 0.0) & (other == 0.0)
+    return choose(accepted & suits, _simple_root(d * v / rate, choose(p > 0.0, power, -power)), math.nan)
+
+
+@inline
+def quick_half_order(z: float, u: float, p: float, b: float, c: float, power: float) -> float:
+    """An untruncated draw with no branch; NaN if the law is not of its kind."""
+    x = _half_order_gig(z, u, choose(p > 0.0, b, c), choose(p > 0.0, c, b))
+    return choose(_is_half_order(p, b, c), _simple_root(x, choose(p > 0.0, power, -power)), math.nan)
 
 
 @jit
@@ -128,17 +161,11 @@ def gig(stream: Ints, p: float, b: float, c: float, power: float, lower: float, 
     if p < 0.0:
         p, b, c, power = -p, c, b, -power
     is_gamma = c == 0.0 and b > 1e-100 and p >= SAFE_SHAPE
-    if is_gamma or (p == 0.5 and 1e-100 < b < 1e100 and 1e-100 < c < 1e100):
+    if is_gamma or _is_half_order(p, b, c):
         for _ in range(_PLAIN_TRIES):
-            u = (
-                gamma(stream, p) / b
-                if is_gamma
-                else 1.0 / inverse_gaussian(stream, math.sqrt(b / c), 2.0 * b)
-            )
-            if abs(power) == 1.0 or abs(power) == 2.0:
-                x = u if power > 0.0 else 1.0 / u
-                x = x if abs(power) == 1.0 else math.sqrt(x)
-            else:
+            u = gamma(stream, p) / b if is_gamma else _half_order_gig(normal(stream), uniform(stream), b, c)
+            x = _simple_root(u, power)
+            if math.isnan(x):
                 x = u ** (1.0 / power)
             if lower <= x <= upper:
                 return clip(clip(x, SMALLEST, LARGEST), lower, upper)

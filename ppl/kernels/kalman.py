@@ -11,6 +11,7 @@ import math
 
 from ppl.kernels.native import Floats, Ints, inline, jit, kernel
 from ppl.kernels.pointers import shifted
+from ppl.kernels.primitives import short_loops
 from ppl.kernels.stream import normal
 
 # Shares of the original entries: less than the first is rounding error, more than the second a mistake.
@@ -46,6 +47,7 @@ def _fill(n: int, value: float, out: Floats) -> None:
 @jit
 def _semidefinite_root(d: int, matrix: Floats, rest: Floats, out: Floats, pivots: Floats) -> int:
     """Rows H with H'H = matrix, by pivoted Cholesky. Returns their number, or -1 if there are none such."""
+    short_loops()
     _copy(d * d, matrix, rest)
     rank = 0
     for _ in range(d):
@@ -72,6 +74,7 @@ def _semidefinite_root(d: int, matrix: Floats, rest: Floats, out: Floats, pivots
 @jit
 def _absorb(d: int, width: int, triangle: Floats, row: Floats, rotations: Floats) -> None:
     """Rotate a row into an upper triangle until its first d entries are zero, noting cosines and sines."""
+    short_loops()
     for j in range(d):
         top, cosine, sine = shifted(triangle, j * width), 1.0, 0.0
         squared = top[j] * top[j] + row[j] * row[j]
@@ -85,6 +88,7 @@ def _absorb(d: int, width: int, triangle: Floats, row: Floats, rotations: Floats
 
 @jit
 def _triangular_root(d: int, matrix: Floats, spare: Floats, out: Floats) -> bool:
+    short_loops()
     rows, vectors = shifted(spare, d * d), shifted(spare, 2 * d * d)
     rank = _semidefinite_root(d, matrix, spare, rows, vectors)
     _fill(d * d, 0.0, out)
@@ -98,6 +102,7 @@ def _observe(
     d: int, information: Floats, gradient: Floats, root: Floats, update: Floats, mean: Floats, spare: Floats
 ) -> float:
     """Bring the mean and U up to date with one period's likelihood. Returns log |R|."""
+    short_loops()
     rows, pivots = shifted(spare, d * d), shifted(spare, 2 * d * d)
     tilt, row, rotations = shifted(pivots, d), shifted(pivots, 2 * d), shifted(pivots, 3 * d + 1)
     rank = _semidefinite_root(d, information, spare, rows, pivots)
@@ -151,6 +156,7 @@ def _filter(
     information: Floats, gradient: Floats, work: Floats, means: Floats,
 ) -> float:  # fmt: skip
     """Fills the records and the filtered means. Returns the sum of log |R|, or NaN for invalid input."""
+    short_loops()
     noise = _record(work, d, length)[0]
     spare = shifted(noise, d * d)
     if length < 1:
@@ -184,6 +190,7 @@ def _step_back(
     `before` holds the next period's u before its update, and becomes this period's. `after` holds the
     part of the noise that later periods know nothing of: standard normal for a draw, zero for the mean.
     """
+    short_loops()
     root, update, rotations = _record(work, d, t)
     squares = 0.0
     if t + 1 < length:

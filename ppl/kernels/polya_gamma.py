@@ -11,7 +11,7 @@ import math
 
 from ppl.kernels.native import Floats, Ints, inline, kernel
 from ppl.kernels.pointers import choose, shifted
-from ppl.kernels.primitives import SCRATCH, polynomial, scratch
+from ppl.kernels.primitives import SCRATCH, clip, polynomial, scratch
 from ppl.kernels.special import exp, log
 from ppl.kernels.stream import normal, uniform
 
@@ -27,11 +27,12 @@ _NEAR_ZERO = tuple(_RATE ** (k + 1) / math.factorial(k + 1) for k in range(9))
 @inline
 def jump_height(x: float) -> float:
     """x h(x). Near zero it is expm1(π²x/8) to rounding error, by Jacobi's transformation of the sum."""
-    q = exp(-(math.pi**2) * x)
+    # The floors change nothing but keep clear of denormals, which are slow.
+    q = exp(clip(-(math.pi**2) * x, -40.0, 0.0))
     ratio, term, total = q, q, 1.0 + q
     for _ in range(10):
         ratio *= q
-        term *= ratio
+        term = choose(term > 1e-100, term, 1e-100) * ratio
         total += term
     return choose(x < 0.055, x * polynomial(x, _NEAR_ZERO), math.sqrt(math.tau * x) * total - 1.0)
 

@@ -63,3 +63,17 @@ def clip(typing_context: Any, x: Any, lower: Any, upper: Any) -> Any:
         return builder.select(builder.fcmp_ordered(">", value, high), high, value)
 
     return types.float64(types.float64, types.float64, types.float64), emit
+
+
+@intrinsic
+def short_loops(typing_context: Any) -> Any:
+    """Keep the calling function's loops plain: on a few elements, vector code runs and compiles slower."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        # numba hands the inlining flag of whoever compiles a function first down to it.
+        builder.function.attributes.discard("alwaysinline")
+        builder.function.attributes.add("optsize")
+        builder.function.attributes.add("noinline")
+        return context.get_dummy_value()
+
+    return types.none(), emit

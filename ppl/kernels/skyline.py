@@ -2,23 +2,19 @@
 
 import math
 
-from ppl.kernels.elimination import (
-    border_start,
-    dot,
-    factorise,
-    layout,
-    log_determinant,
+from ppl.kernels.elimination import border_start, dot, factorise, layout, log_determinant
+from ppl.kernels.native import Floats, Ints, inline, jit, kernel
+from ppl.kernels.ordering import Skyline, analyse
+from ppl.kernels.pointers import shifted
+from ppl.kernels.primitives import clip, short_loops
+from ppl.kernels.stream import normal
+from ppl.kernels.substitution import (
     multiply_lower,
     multiply_upper,
     selected_inverse,
     solve_lower,
     solve_upper,
 )
-from ppl.kernels.native import Floats, Ints, inline, jit, kernel
-from ppl.kernels.ordering import Skyline, analyse
-from ppl.kernels.pointers import shifted
-from ppl.kernels.primitives import clip
-from ppl.kernels.stream import normal
 from ppl.kernels.truncated import feasible_interval, narrowed, truncated_exponential, truncated_normal
 
 __all__ = [
@@ -77,7 +73,9 @@ def draw_gaussian(
     _gather(structure, gradient, work)
     solve_lower(structure, factor, work)
     for j in range(structure[0]):
-        work[j] = work[j] * factor[j] + normal(stream) * math.sqrt(factor[j])
+        out[j] = normal(stream)
+    for j in range(structure[0]):
+        work[j] = work[j] * factor[j] + out[j] * math.sqrt(factor[j])
     solve_upper(structure, factor, work)
     _scatter(structure, work, out)
 
@@ -179,6 +177,7 @@ def draw_restricted_gaussian(
     passes that follow, in whitened and then in plain coordinates, leave the target invariant. A singular
     precision, whose factor is NaN, gets the plain pass alone.
     """
+    short_loops()
     n = structure[0]
     spare = shifted(work, n)
     _gather(structure, gradient, work)

@@ -39,17 +39,18 @@ _STRIPS = _strip_table(_EDGES)
 _TAIL_START = float(_EDGES[-2])
 _TAIL_SHARE = math.exp(-0.5 * _TAIL_START**2) / (_TAIL_START * _AREA)
 _GRID = np.arange(2 * _REACH * _CELLS_PER_UNIT + 2) / _CELLS_PER_UNIT - _REACH
-_STRIP_AT = (np.searchsorted(_EDGES, _GRID, side="right") - 1).astype(np.uint16)
+_STRIP_AT = (np.searchsorted(_EDGES, _GRID, side="right") - 1).astype(np.int32)
 
 
 @inline
 def _strip_range(a: float, b: float) -> tuple[int, int]:
-    """The first strip that may meet [a, b] and how many do. NaN gives a range that is empty or one strip."""
+    """The first strip that may meet [a, b], and how many do; none if the table is of no use."""
     left = choose(a < _REACH, choose(a > -_REACH, a, -_REACH), _REACH)
     right = choose(b > -_REACH, choose(b < _REACH, b, _REACH), -_REACH)
-    first = int(_STRIP_AT[np.uint32(np.int32((left + _REACH) * _CELLS_PER_UNIT))])
-    last = int(_STRIP_AT[np.uint32(np.int32((right + _REACH) * _CELLS_PER_UNIT) + 1)])
-    return np.int64(first), np.int64(last) - np.int64(first) + 1
+    first = _STRIP_AT[np.uint32(np.int32((left + _REACH) * _CELLS_PER_UNIT))]
+    last = _STRIP_AT[np.uint32(np.int32((right + _REACH) * _CELLS_PER_UNIT) + 1)]
+    # An interval much narrower than the lookup's cells would be missed by most of their strips.
+    return first, (last - first + 1) * (b - a > 4.0 / _CELLS_PER_UNIT)
 
 
 @jit
@@ -87,22 +88,45 @@ def _narrow_or_far(stream: Ints, mean: float, sd: float, lower: float, upper: fl
 
 
 @inline
-def truncated_normal(stream: Ints, mean: float, sd: float, lower: float, upper: float) -> float:
+def _proposal(u: float, first: int, count: int) -> tuple[int, float, float]:
+    """The strip and the height in it that a uniform picks, and the point if it is surely under the curve."""
+    position = u * count
+    strip, height = first + int(np.int32(position)), position - np.floor(position)
+    x = _STRIPS[np.uint32(3 * strip)] + height * _STRIPS[np.uint32(3 * strip + 2)]
+    return strip, height, choose(height < _STRIPS[np.uint32(3 * strip + 1)], x, math.nan)
+
+
+@inline
+def quick_truncated_normal(u: float, mean: float, sd: float, lower: float, upper: float) -> float:
+    """The first proposal, with no branch. If it is NaN, `finish_truncated_normal` must get the same u."""
+    scale = 1.0 / sd
+    first, count = _strip_range((lower - mean) * scale, (upper - mean) * scale)
+    x = mean + sd * _proposal(u, first, max(count, 1))[2]
+    return choose((count >= _FEWEST_STRIPS) & (sd > 0.0) & (lower < x) & (x < upper), x, math.nan)
+
+
+@jit
+def finish_truncated_normal(
+    stream: Ints, u: float, mean: float, sd: float, lower: float, upper: float
+) -> float:
     scale = 1.0 / sd
     a, b = (lower - mean) * scale, (upper - mean) * scale
     first, count = _strip_range(a, b)
     if count < _FEWEST_STRIPS or not sd > 0.0:
         return _narrow_or_far(stream, mean, sd, lower, upper)
     for _ in range(TRIES):
-        strip = first + int(uniform(stream) * count)
-        height = uniform(stream)
-        if height < _STRIPS[np.uint64(3 * strip + 1)]:
-            x = _STRIPS[np.uint64(3 * strip)] + height * _STRIPS[np.uint64(3 * strip + 2)]
-        else:
+        strip, height, x = _proposal(u, first, count)
+        if math.isnan(x):
             x = _outside_core(stream, strip, height)
-        if (a <= x) & (x <= b):
+        if a <= x <= b:
             return clip(mean + sd * x, lower, upper)
+        u = uniform(stream)
     return math.nan
+
+
+@jit
+def truncated_normal(stream: Ints, mean: float, sd: float, lower: float, upper: float) -> float:
+    return finish_truncated_normal(stream, uniform(stream), mean, sd, lower, upper)
 
 
 @jit

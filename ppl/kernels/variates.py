@@ -2,17 +2,31 @@
 
 import math
 
-from ppl.kernels.concave import BELOW_ONE, SAFE_SHAPE, SMALLEST, beta, gig, student_t
+from ppl.kernels.concave import (
+    BELOW_ONE,
+    SAFE_SHAPE,
+    SMALLEST,
+    beta,
+    gig,
+    quick_gamma,
+    quick_half_order,
+    student_t,
+)
 from ppl.kernels.dense import factor_definite
 from ppl.kernels.native import Floats, Ints, inline, kernel
 from ppl.kernels.pointers import accumulate, choose, shifted
-from ppl.kernels.primitives import SCRATCH, clip, scratch
+from ppl.kernels.primitives import SCRATCH, clip, scratch, short_loops
 from ppl.kernels.special import exp
 from ppl.kernels.stream import exponential, gamma, normal, uniform
-from ppl.kernels.truncated import feasible_interval, truncated_normal
+from ppl.kernels.truncated import (
+    feasible_interval,
+    finish_truncated_normal,
+    quick_truncated_normal,
+    truncated_normal,
+)
 
 NORMAL, GIG, BETA = 0, 1, 2
-_BLOCK = 128
+_FEW, _BLOCK = 8, 128
 
 
 @kernel
@@ -31,8 +45,20 @@ def draw_uniform(stream: Ints, n: int, out: Floats) -> None:
 def draw_truncated_normal(
     stream: Ints, n: int, mean: Floats, sd: Floats, lower: Floats, upper: Floats, out: Floats
 ) -> None:
-    for i in range(n):
-        out[i] = truncated_normal(stream, mean[i], sd[i], lower[i], upper[i])
+    uniforms = scratch()
+    quick = shifted(uniforms, _BLOCK)
+    for start in range(0, n, _BLOCK):
+        count = min(_BLOCK, n - start)
+        for j in range(count):
+            uniforms[j] = uniform(stream)
+        for j in range(count):
+            i = start + j
+            quick[j] = quick_truncated_normal(uniforms[j], mean[i], sd[i], lower[i], upper[i])
+        for j in range(count):
+            i, x = start + j, quick[j]
+            if math.isnan(x):
+                x = finish_truncated_normal(stream, uniforms[j], mean[i], sd[i], lower[i], upper[i])
+            out[i] = x
 
 
 @kernel
@@ -47,8 +73,30 @@ def draw_gig(
     out: Floats,
 ) -> None:  # fmt: skip
     """x between the bounds, where u = x^power has density ∝ u^(p-1) exp(-b u - c/u), with b, c ≥ 0."""
-    for i in range(n):
-        out[i] = gig(stream, p[i], b[i], c[i], power[i], lower[i], upper[i])
+    if n < _FEW:
+        for i in range(n):
+            out[i] = gig(stream, p[i], b[i], c[i], power[i], lower[i], upper[i])
+        return
+    quick = scratch()
+    uniforms = shifted(quick, _BLOCK)
+    for start in range(0, n, _BLOCK):
+        count = min(_BLOCK, n - start)
+        for j in range(count):
+            quick[j], uniforms[j] = normal(stream), uniform(stream)
+        # One try of the kind that suits the block's first element. Any that fails is drawn afresh.
+        if abs(p[start]) == 0.5:
+            for j in range(count):
+                i = start + j
+                quick[j] = quick_half_order(quick[j], uniforms[j], p[i], b[i], c[i], power[i])
+        else:
+            for j in range(count):
+                i = start + j
+                quick[j] = quick_gamma(quick[j], uniforms[j], p[i], b[i], c[i], power[i])
+        for j in range(count):
+            i, x = start + j, quick[j]
+            if not (lower[i] < x < upper[i] and x > 0.0):
+                x = gig(stream, p[i], b[i], c[i], power[i], lower[i], upper[i])
+            out[i] = x
 
 
 @kernel
@@ -83,6 +131,7 @@ def draw_constrained(
 
 @kernel
 def draw_dirichlet(stream: Ints, rows: int, k: int, alpha: Floats, out: Floats) -> None:
+    short_loops()
     for row in range(rows):
         shapes, x = shifted(alpha, row * k), shifted(out, row * k)
         may_underflow, top, total = False, -math.inf, 0.0
@@ -129,7 +178,7 @@ def draw_categorical(stream: Ints, n: int, k: int, logits: Floats, out: Floats) 
     """Logits are k × n, and need not be normalised."""
     space = scratch()
     tile = SCRATCH // (k + 1) // 8 * 8
-    if n < 8 or tile == 0 or k < 1:
+    if n < _FEW or tile == 0 or k < 1:
         for i in range(n):
             out[i] = _category_of_many(stream, k, n, shifted(logits, i), space)
         return
@@ -164,6 +213,7 @@ def draw_wishart(stream: Ints, k: int, invert: int, df: Floats, s: Floats, work:
 
     With s = LL' and Bartlett's triangle A, W = M'M for M = A'L⁻¹, and its inverse has M = A⁻¹L'.
     """
+    short_loops()
     root, bartlett, half = work, shifted(work, k * k), shifted(work, 2 * k * k)
     factor_definite(k, s, root)
     for i in range(k):

@@ -1,5 +1,3 @@
-import itertools
-
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -48,7 +46,8 @@ def test_normal_and_uniform(stream):
     [
         *((a, INF) for a in (-INF, -5, -1, 0, 0.7, 2.3, 2.8, 3.4, 9, 40)),
         *((-INF, b) for b in (-40, -2.5, 0.3)),
-        (10, 11), (100, 101), (-101, -100), (-1, 2), (-0.001, 0.003), (0.5, 0.52), (3, 3.2), (-3.9, -3), (50, 50.01),
+        (10, 11), (100, 101), (-101, -100), (-1, 2), (-0.001, 0.003), (0.5, 0.52), (3, 3.2), (-3.9, -3),
+        (50, 50.01), (-1e-9, 1e-9),
     ],
 )  # fmt: skip
 def test_truncated_normal(stream, a, b):
@@ -63,6 +62,13 @@ def test_truncated_normal_in_fine_bins_and_far_tails(stream, a):
     edges = np.array([a, *np.arange(max(a, -4.2) + 0.02, 4.2, 0.02), INF])
     expected = len(x) * np.diff(special.ndtr(edges)) / special.ndtr(-a)
     assert stats.chisquare(np.histogram(x, edges)[0], expected).pvalue > LEVEL
+
+
+def test_short_intervals_never_fail(stream):
+    rng = np.random.default_rng(6)
+    centre, half = rng.integers(-1200, 1200, N) / 256, 10 ** rng.uniform(-9, 0, N)
+    x = draw(variates.draw_truncated_normal, stream, 0, 1, centre - half, centre + half)
+    assert_uniform(stats.truncnorm.cdf(x, centre - half, centre + half))
 
 
 def test_truncated_normal_limits(stream):
@@ -85,15 +91,19 @@ def test_truncated_t(stream, df, a, b):
     [
         (3, 2, 0, 1, 0, INF), (0.3, 2, 0, 1, -INF, INF), (0.03, 1, 0, 1, 0, INF), (-4, 0, 3, 1, 0, INF),
         (-4, 0, 3, 2, 0, INF), (4, 3, 0, -2, 0.5, 1), (2, 1, 0, 0.7, 0, INF), (0.5, 2, 3, 1, 0, INF),
-        (-0.5, 2, 3, 1, 0, INF), (0.5, 1, 1e-20, 1, 0, INF), (-0.5, 1e-12, 1, -1, 0, INF), (0, 1, 1, 1, 0, INF),
-        (0, 1e-9, 1e-9, 1, 0, INF), (-250, 0.5, 300, 2, 0, INF), (1e6, 1e6, 5, 1, 0, INF), (0.2, 1e5, 1e5, 1, 0, INF),
-        (3, 2, 0, 1, 400, INF), (300, 2, 0, 1, 0, 1e-3), (-2, 1, 0, 1, 0.1, INF), (0, 1, 0, 1, 1e-6, INF),
-        (2, 0, 1, 1, 0, 3), (0, 0, 1, 1, 0, 30), (0, 0, 0, 1, 0.1, 7), (2.5, 0, 0, 1, 0, 7), (-1.5, 0, 0, 2, 2, INF),
+        (-0.5, 2, 3, 1, 0, INF), (0.5, 1, 1e-20, 1, 0, INF), (-0.5, 1e-12, 1, -1, 0, INF),
+        (0, 1, 1, 1, 0, INF), (0, 1e-9, 1e-9, 1, 0, INF), (-250, 0.5, 300, 2, 0, INF),
+        (1e6, 1e6, 5, 1, 0, INF), (0.2, 1e5, 1e5, 1, 0, INF), (3, 2, 0, 1, 400, INF),
+        (300, 2, 0, 1, 0, 1e-3), (-2, 1, 0, 1, 0.1, INF), (0, 1, 0, 1, 1e-6, INF), (2, 0, 1, 1, 0, 3),
+        (0, 0, 1, 1, 0, 30), (0, 0, 0, 1, 0.1, 7), (2.5, 0, 0, 1, 0, 7), (-1.5, 0, 0, 2, 2, INF),
         (0.5, 2, 3, 1, 5, 5.001), (1, 0, 0, -1, 2, INF),
     ],
 )  # fmt: skip
-def test_gig(stream, p, b, c, power, lower, upper):
-    x = draw(variates.draw_gig, stream, p, b, c, power, lower, upper)
+@pytest.mark.parametrize("neighbour", [0.5, 2])
+def test_gig(stream, neighbour, p, b, c, power, lower, upper):
+    """Every other element has another law, which picks the block's fast path."""
+    mixed = zip((neighbour, 1, 1, 1, 0, INF), (p, b, c, power, lower, upper), strict=True)
+    x = draw(variates.draw_gig, stream, *(np.tile(pair, N // 2) for pair in mixed))[1::2]
     assert lower <= x.min() <= x.max() <= upper
 
     def log_density(y):
@@ -113,8 +123,9 @@ def test_gig_with_a_tiny_shape_stays_positive_and_finite(stream):
 @pytest.mark.parametrize(
     ("a", "b", "lower", "upper"),
     [
-        (2, 3, 0, 1), (0.5, 0.5, -INF, INF), (0.05, 2, 0, 1), (500, 2, 0, 0.3), (2, 500, 0.9, 1), (1, 1, 0.2, 0.21),
-        (1e6, 2e6, 0.3334, 1), (0, 0, 0.1, 0.8), (0, 4, 0.01, 1), (3, -1, 0, 0.9), (0.01, 0.01, 0.001, 0.9),
+        (2, 3, 0, 1), (0.5, 0.5, -INF, INF), (0.05, 2, 0, 1), (500, 2, 0, 0.3), (2, 500, 0.9, 1),
+        (1, 1, 0.2, 0.21), (1e6, 2e6, 0.3334, 1), (0, 0, 0.1, 0.8), (0, 4, 0.01, 1), (3, -1, 0, 0.9),
+        (0.01, 0.01, 0.001, 0.9),
     ],
 )  # fmt: skip
 def test_beta(stream, a, b, lower, upper):
@@ -161,7 +172,7 @@ def test_beta_with_tiny_shapes_stays_inside(stream):
     ],
 )
 def test_invalid_or_improper_input_gives_nan(stream, name, parameters):
-    assert np.isnan(draw(getattr(variates, f"draw_{name}"), stream, *parameters, n=5)).all()
+    assert np.isnan(draw(getattr(variates, f"draw_{name}"), stream, *parameters, n=20)).all()
 
 
 sizes = st.floats(-12, 12).map(lambda exponent: 10.0**exponent)
@@ -236,9 +247,8 @@ def test_categorical(stream, n, k):
     assert stats.chisquare(counts[possible], out.size * special.softmax(logits[possible])).pvalue > LEVEL
 
 
-@pytest.mark.parametrize(
-    ("n", "bad"), itertools.product([2, 20], [[-INF, -INF], [NAN, 0], [0, NAN], [0, INF]])
-)
+@pytest.mark.parametrize("n", [2, 20])
+@pytest.mark.parametrize("bad", [[-INF, -INF], [NAN, 0], [0, NAN], [0, INF]])
 def test_categorical_without_a_law_gives_nan(stream, n, bad):
     logits, out = np.tile([[-5e5], [-3e3]], n), np.empty(n)
     logits[:, 0] = bad
@@ -259,4 +269,4 @@ def test_wishart(stream, invert):
     assert stats.ks_2samp(np.linalg.det(out), np.linalg.det(exact)).pvalue > LEVEL
     for bad_df, bad_s in [(2.0, s), (df, -s)]:
         variates.draw_wishart(stream, 3, invert, np.array([bad_df]), bad_s, work, out[0])
-        assert np.isnan(out[0]).any()
+        assert np.isnan(out[0]).all()
