@@ -34,7 +34,7 @@ class Options:
     seed: int | None = None
     thin: int = 1
     workers: int | None = None
-    """Threads. None gives one for each core."""
+    """Threads. None gives one for each core, or just one if the sweep calls Python."""
     progress: bool | None = None
     """None shows a bar on a terminal or in a notebook."""
     checkpoint: str | os.PathLike[str] | None = None

@@ -8,7 +8,7 @@ import numpy as np
 
 from ppl.codegen.routines import Assignment, Density, Memory
 from ppl.compiler.sweep import WARMING, Assign, Move, Sweep
-from ppl.engines.base import WeightedEngine
+from ppl.engines.base import Engine, WeightedEngine
 from ppl.engines.target import Target
 from ppl.errors import ModelError
 from ppl.graph.calls import STREAM
@@ -105,6 +105,9 @@ class Program:
         self.variables = [n for n in nodes if n.op == "variable" and n is not STREAM and n is not WARMING]
         """All that a chain must remember, in an order that is the same in every process."""
         self.largest = max((node.size for node in nodes), default=0)
+        self.calls_python = any(node.op == "python" for node in nodes) or any(
+            getattr(type(mover.move.engine), "step", None) is Engine.step for mover in self.movers
+        )
 
     def __reduce__(self) -> tuple[object, ...]:
         return Program, (self.sweep,)

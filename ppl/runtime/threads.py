@@ -70,10 +70,12 @@ class _Crew:
 def run_in_threads(job: Job, tick: Callable[[], None], seconds: float = float("inf")) -> None:
     """Bring every chain to the job's goal, or as near as `seconds` allow, and call `tick` between turns."""
     crew = _Crew(job)
+    # Steps in Python would only fight for the interpreter, and the user's code may not be safe in threads.
+    workers = job.options.workers or (1 if job.program.calls_python else resources.cores())
     deadline = time.monotonic() + seconds
     with resources.one_blas_thread(crowds_blas(job.program, job.options)):
         try:
-            for _ in range(min(job.options.workers or resources.cores(), len(crew.machines))):
+            for _ in range(min(workers, len(crew.machines))):
                 threading.Thread(target=crew.work, name="ppl-chain", daemon=True).start()
             while not crew.errors:
                 with crew.changed:
