@@ -19,7 +19,7 @@ from ppl.engines.target import Target
 from ppl.errors import ModelError
 from ppl.kernels.calls import Call
 
-_LARGEST, _REFINED_GOAL = 50, 0.94
+_LARGEST, _REFINED_GOAL = 50, 0.965
 
 
 def _variation(weights: np.ndarray) -> float:

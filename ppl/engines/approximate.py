@@ -32,6 +32,7 @@ class Pool:
         self.points, self.values = np.zeros((0, target.dim)), np.zeros(0)
         self._intensities = np.zeros(0)
         self._sources: list[tuple[TMixture, int]] = []
+        self._densities: dict[TMixture, np.ndarray] = {}
 
     def add(self, mixture: TMixture, count: int) -> None:
         points = mixture.draw(count, self.rng)
@@ -54,7 +55,9 @@ class Pool:
 
     def excess(self, mixture: TMixture) -> np.ndarray:
         """The log of each point's part in the mean squared weight that `mixture` would give."""
-        return self.log_weights + self.values - mixture.log_density(self.points) - 2 * self.level
+        known = self._densities.get(mixture, np.zeros(0))
+        self._densities[mixture] = known = np.append(known, mixture.log_density(self.points[len(known) :]))
+        return self.log_weights + self.values - known - 2 * self.level
 
     def efficiency(self, mixture: TMixture) -> float:
         """What one weighted draw from `mixture` would be worth, 1 / (1 + cv²)."""

@@ -9,6 +9,7 @@ import numpy as np
 from ppl.engines.base import Engine, State
 from ppl.engines.optimise import Optimum, climb, find_mode, require_proper
 from ppl.engines.probing import curvature, lower_factor
+from ppl.engines.tails import require_integrable
 from ppl.engines.target import Target
 
 _NEWTON_STEPS = 40
@@ -25,12 +26,14 @@ def _is_typical(target: Target, optimum: Optimum, rng: np.random.Generator) -> b
 def fit_frame(target: Target, x: np.ndarray, rng: np.random.Generator) -> State:
     """The normal approximation at the mode above `x`, or the shape at `x` if there is no mode to be had.
 
-    "sound" says whether the frame can stand for the target, and "height" is the log density at its centre.
+    "sound" says whether the frame can stand for the target, "walled" whether the mode is on a boundary, and
+    "height" is the log density at its centre.
     """
     found = climb(target, x, _NEWTON_STEPS)
     if found.on_boundary and not found.diverged:
         found = find_mode(target, found.x, rng)
     require_proper(target, found)
+    require_integrable(target, found.x, found.axes)
     if found.converged:
         centre, factor, sound = found.x, found.factor, _is_typical(target, found, rng)
     else:
@@ -42,7 +45,8 @@ def fit_frame(target: Target, x: np.ndarray, rng: np.random.Generator) -> State:
         centre, factor = (x.copy(), here) if narrowed and not far_out else (found.x, found.factor)
         sound = False
     height = np.array([target.log_density(centre)])
-    return {"centre": centre, "factor": factor, "height": height, "sound": np.array([int(sound)])}
+    flags = {"sound": np.array([int(sound)]), "walled": np.array([int(found.on_boundary)])}
+    return {"centre": centre, "factor": factor, "height": height} | flags
 
 
 def _log_mass(frame: State) -> float:

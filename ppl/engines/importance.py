@@ -11,6 +11,7 @@ from ppl.engines.mixture import TMixture
 from ppl.engines.optimise import find_mode, require_proper
 from ppl.engines.options import require_between, require_choice
 from ppl.engines.split import SplitT, fit_split
+from ppl.engines.tails import require_integrable
 from ppl.engines.target import Target
 from ppl.errors import ModelError
 
@@ -103,6 +104,7 @@ class ImportanceSampling(WeightedEngine):
             return {}
         mode = find_mode(target, x, rng)
         require_proper(target, mode)
+        require_integrable(target, mode.x, mode.axes)
         df = np.inf if self._kind.endswith("normal") else self.df or 6.0 + 2 * target.dim
         shared = {"location": mode.x, "factor": mode.factor, "df": np.array([df], dtype=float)}
         if self._kind.startswith("split"):

@@ -66,7 +66,7 @@ class MH(FramedEngine):
 
     proposal:
         "random-walk": normal steps, whose covariance and scale are learnt in the warm-up.
-        "independence": a t fitted to the warm-up's draws.
+        "independence": a t fitted to the warm-up's draws. In a sweep a random-walk step follows it.
         "tailored": a t at the mode. In a sweep it is fitted afresh to the conditional at every step.
         "accept-reject": tailored, with candidates screened by an accept-reject stage.
         "auto": tailored for a small smooth block, refined by the warm-up's draws. It turns to the random
@@ -89,7 +89,7 @@ class MH(FramedEngine):
             return _KINDS.index(self.proposal)
         largest = 40 if not target.moves else 15 if target.has_gradient else 4
         suits = target.smooth and target.dim <= largest and (frame["sound"][0] or target.moves)
-        return _TAILORED if suits else _WALK
+        return _TAILORED if suits and not frame["walled"][0] else _WALK
 
     def start(self, shared: State, target: Target, x: np.ndarray, rng: np.random.Generator) -> State:
         state = chain_frame(shared, target, x, rng)

@@ -11,11 +11,14 @@ import numpy as np
 from ppl.errors import ModelError
 from ppl.kernels.native import Floats, Ints, inline, jit, kernel
 from ppl.kernels.pointers import shifted
+from ppl.kernels.special import exp, log1p
 from ppl.kernels.stream import gamma, normal, uniform
 
 # Compiled code sees one row for each component: these four numbers, the location, the inverse of the
 # scale's Cholesky factor, and that factor.
 WEIGHT, CUMULATIVE, DF, CONSTANT, LOCATION = range(5)
+_BLOCK = 128
+_NORMAL_DF = 1e30
 
 
 @inline
@@ -83,10 +86,51 @@ def mixture_draw(rows: Floats, count: int, dim: int, stream: Ints, out: Floats) 
     scatter(row, dim, shifted(row, LOCATION), stretch, stream, out)
 
 
+@jit
+def _block_terms(row: Floats, dim: int, columns: Floats, z: Floats, terms: Floats) -> None:
+    """`component_log_density` at a block of points that is stored by columns, so that the loops vectorise."""
+    for n in range(_BLOCK):
+        terms[n] = 0.0
+    for i in range(dim):
+        for n in range(_BLOCK):
+            z[n] = 0.0
+        for j in range(i + 1):
+            entry, place = row[LOCATION + dim + i * dim + j], row[LOCATION + j]
+            column = shifted(columns, j * _BLOCK)
+            for n in range(_BLOCK):
+                z[n] += entry * (column[n] - place)
+        for n in range(_BLOCK):
+            terms[n] += z[n] * z[n]
+    constant, df = row[CONSTANT], min(row[DF], _NORMAL_DF)
+    for n in range(_BLOCK):
+        terms[n] = constant - 0.5 * (df + dim) * log1p(terms[n] * (1.0 / df))
+
+
 @kernel
-def _log_densities(rows: Floats, count: int, dim: int, points: Floats, size: int, out: Floats) -> None:
-    for i in range(size):
-        out[i] = mixture_log_density(rows, count, dim, shifted(points, i * dim))
+def _log_densities(
+    rows: Floats, count: int, dim: int, points: Floats, size: int, work: Floats, out: Floats
+) -> None:
+    top, total, columns = work, shifted(work, _BLOCK), shifted(work, 2 * _BLOCK)
+    for first in range(0, size, _BLOCK):
+        used = min(_BLOCK, size - first)
+        for n in range(used):
+            for j in range(dim):
+                columns[j * _BLOCK + n] = points[(first + n) * dim + j]
+        for n in range(_BLOCK):
+            top[n] = -1e300
+        for k in range(count):
+            terms = shifted(columns, (dim + k) * _BLOCK)
+            _block_terms(shifted(rows, k * row_width(dim)), dim, columns, total, terms)
+            for n in range(_BLOCK):
+                top[n] = max(top[n], terms[n])
+        for n in range(_BLOCK):
+            total[n] = 0.0
+        for k in range(count):
+            terms = shifted(columns, (dim + k) * _BLOCK)
+            for n in range(_BLOCK):
+                total[n] += exp(max(terms[n] - top[n], -700.0))
+        for n in range(used):
+            out[first + n] = top[n] + math.log(total[n])
 
 
 def _log_normaliser(df: float, dim: int) -> float:
@@ -168,8 +212,8 @@ class TMixture:
         if np.ndim(points) > 2 or np.shape(points)[-1:] != (self.dim,):
             raise ModelError(f"This mixture takes points of length {self.dim}, not shape {np.shape(points)}.")
         table = np.ascontiguousarray(points, dtype=float).reshape(-1, self.dim)
-        values = np.empty(len(table))
-        _log_densities(self.rows, len(self), self.dim, table, len(table), values)
+        values, work = np.empty(len(table)), np.zeros((2 + self.dim + len(self)) * _BLOCK)
+        _log_densities(self.rows, len(self), self.dim, table, len(table), work, values)
         return values if np.ndim(points) == 2 else float(values[0])
 
     def joined(self, other: "TMixture", share: float) -> "TMixture":
@@ -206,7 +250,7 @@ class TMixture:
 
     def log_terms(self, points: np.ndarray) -> np.ndarray:
         """The log of each component's weight times its density, laid out as `distances` is."""
-        distances, df = self.distances(points), np.minimum(self.df, 1e15)
+        distances, df = self.distances(points), np.minimum(self.df, _NORMAL_DF)
         return self.rows[:, CONSTANT] - 0.5 * (df + self.dim) * np.log1p(distances / df)
 
     def responsibilities(self, points: np.ndarray) -> np.ndarray:

@@ -15,7 +15,7 @@ from ppl.engines.moves import (
     status,
     whitened_gradient,
 )
-from ppl.engines.target import Target, log_density
+from ppl.engines.target import Target, has_moved, log_density
 from ppl.kernels.calls import Call, integers, matrix, vector
 from ppl.kernels.native import Ints, Kernel, inline, jit, kernel
 from ppl.kernels.stream import gamma, normal
@@ -195,6 +195,12 @@ def independence_step(table: Ints) -> int:
     handle = integers(table, _HANDLE)
     current_density(handle, vector(table, _X), vector(table, _MEMO))
     _leap(table, vector(table, _CENTRE), matrix(table, _FACTOR), vector(table, _HEIGHT)[0])
+    if has_moved(handle):
+        # A fixed proposal cannot cover every conditional. A walk, which is not counted, follows them.
+        counts = vector(table, _COUNTS)
+        before = counts[PROPOSED], counts[ACCEPTED]
+        _walk(table, vector(table, _MEMO)[0])
+        counts[PROPOSED], counts[ACCEPTED] = before
     return status(handle)
 
 

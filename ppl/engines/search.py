@@ -157,11 +157,29 @@ class Survey:
             crests.append(points[1:-1][(values[1:-1] > values[:-2]) & (values[1:-1] >= values[2:])])
         return np.concatenate(crests)
 
+    def _surprises(self, count: int) -> np.ndarray:
+        """Of many points about as far out as the known modes lie apart, those that these modes explain least.
+
+        A narrow mode draws in few climbs, and looking at a point costs far less than climbing from it.
+        """
+        peaks, heights = self._peaks
+        centre, factor, dim = peaks.locations.mean(0), self.modes[0].factor, self.target.dim
+        reach = np.linalg.norm(np.linalg.solve(factor, (peaks.locations - centre).T), axis=0).max()
+        z = self.rng.standard_normal((count, dim))
+        spread = self.rng.random(count)
+        radii = reach * (0.6 + spread) if len(heights) > 1 else 2 * np.sqrt(dim) * 20**spread
+        z *= (radii / np.linalg.norm(z, axis=1))[:, None]
+        points = centre + z @ factor.T
+        expected = (heights - peaks.distances(points) / 2).max(1)
+        top = heights.max() + dim
+        return points[np.argsort((top - self.target.log_density(points)) / (top - expected))[:8]]
+
     def glance(self) -> None:
         """A few climbs, which cost a target with one mode next to nothing."""
         cheap = self.target.has_gradient or self.target.dim <= 2
-        count = 10 if cheap else 6
+        count = 8 if cheap else 5
         self.follow(self._scattered(2 * count), count)
+        self.follow(self._surprises(min(15 * self.target.dim, 120)), 2)
         self.follow(self._images(self.modes[0], 50), 2, best_first=True)
         if self.target.dim <= 3:
             self.follow(self._crests(4), 3, best_first=True)
@@ -172,6 +190,8 @@ class Survey:
         for _ in range(_MOST_BATCHES):
             new = self.follow(self._scattered(4 * _BATCH), _BATCH if len(self.modes) > 1 else _BATCH // 2)
             new += self.follow(self._crests(8), 6, best_first=True)
+            if len(self.important) > 1:
+                new += self.follow(self._surprises(min(25 * self.target.dim**2, 3000)), 8)
             for mode in self.important:
                 if id(mode) not in mirrored:
                     mirrored.add(id(mode))
