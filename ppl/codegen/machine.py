@@ -75,7 +75,13 @@ def _optimised(translation: translate.Translation, machine: Any, level: int) -> 
     for name in sorted(translation.inlined):
         module.link_in(_definition(name))
     module.verify()
-    _optimise(module, exported, machine, level)
+    if translation.is_worth_optimising:
+        _optimise(module, exported, machine, level)
+    else:
+        passes = llvm.create_new_module_pass_manager()
+        passes.add_sroa_pass()
+        passes.add_simplify_cfg_pass()
+        passes.run(module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(0)))
     return module
 
 

@@ -28,8 +28,8 @@ _COMPARISONS = {ast.Lt: "olt", ast.LtE: "ole", ast.Gt: "ogt", ast.Eq: "oeq", ast
 _INTRINSICS = {"abs": "llvm.fabs.f64", "math.sqrt": "llvm.sqrt.f64", "np.floor": "llvm.floor.f64"}
 # One value at a time, the C library is as quick as our polynomials.
 _IN_C_LIBRARY = frozenset({"exp", "log", "log1p"})
-_MOST_VECTORISED = 200
-"""More loops than this come from a Python loop over short arrays, and would take many seconds to vectorise."""
+_MOST_LOOPED = 1500
+"""Lines in loops, with two for each header. With more, optimising takes tens of seconds."""
 _PURE = "nounwind willreturn memory(none)"
 
 
@@ -61,7 +61,7 @@ class Translation:
         self._lines: list[str] = []
         self._slots: dict[str, _Value] = {}
         self._vectorising = False
-        self._has_few_loops = source.count(" vectorised(") <= _MOST_VECTORISED
+        self.is_worth_optimising = source.count("\n        ") + 2 * source.count(" for ") <= _MOST_LOOPED
         functions = [
             self._function(tree) for tree in ast.parse(source).body if isinstance(tree, ast.FunctionDef)
         ]
@@ -109,12 +109,8 @@ class Translation:
             case ast.AugAssign(target, operator, expression):
                 self._store(target, self._value(ast.BinOp(target, operator, expression)))
             case ast.For(ast.Name(counter), ast.Call(ast.Name(kind), bounds), body):
-                self._loop(
-                    counter,
-                    [self._value(bound) for bound in bounds],
-                    body,
-                    kind == "vectorised" and self._has_few_loops,
-                )
+                vectorised = kind == "vectorised" and self.is_worth_optimising
+                self._loop(counter, [self._value(bound) for bound in bounds], body, vectorised)
             case ast.Expr(expression):
                 self._value(expression)
             case ast.Return(ast.expr() as expression):

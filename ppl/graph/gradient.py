@@ -29,7 +29,7 @@ def adjoints(seeds: Mapping[Node, Node], variables: Sequence[Node], guard: bool 
     for node in reversed(dependents(seeds, wanted)):
         if node not in pending:
             continue
-        adjoint = found[node] = _gathered(pending.pop(node), node.size)
+        adjoint = found[node] = gathered(pending.pop(node), node.size)
         if node.op == "variable" or adjoint.number == 0:
             continue
         rule = OPERATIONS[node.op].adjoint
@@ -45,7 +45,7 @@ def adjoints(seeds: Mapping[Node, Node], variables: Sequence[Node], guard: bool 
     return found
 
 
-def _gathered(shares: list[Node], size: int) -> Node:
+def gathered(shares: list[Node], size: int) -> Node:
     """The sum, with the many short scatters that come from x[0], x[1], … joined into one."""
     short = [share for share in shares if share.op == "scatter" and share.args[0].size <= _SHORT]
     if len(short) > 1:

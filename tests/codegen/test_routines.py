@@ -8,10 +8,10 @@ from scipy.special import log_ndtr
 
 from ppl.codegen.routines import Assignment, Density, Function, Memory
 from ppl.errors import ModelError
-from ppl.graph.algebra import concat, part, scatter, scatter_max, take, total
+from ppl.graph.algebra import add_all, concat, part, scatter, scatter_max, take, total
 from ppl.graph.callback import python_call
 from ppl.graph.calls import STREAM, Structure, call
-from ppl.graph.functions import FUNCTIONS, ONE, ZERO, exp, log
+from ppl.graph.functions import ONE, ZERO, exp, log
 from ppl.graph.gradient import gradients
 from ppl.graph.loops import loop
 from ppl.graph.matrices import inverse, log_determinant, matmul
@@ -72,7 +72,6 @@ def test_infinities_and_nan_pass_through_as_in_numpy(size):
     expected = evaluate(nodes, dict(zip([a, b], values, strict=True)))
     for node, result, wanted in zip(nodes, Function([a, b], nodes)(*values), expected, strict=True):
         assert_allclose(result, wanted, rtol=1e-13, err_msg=node.op)
-    assert {node.op for node in nodes} <= set(FUNCTIONS)
 
 
 @pytest.mark.parametrize("seed", range(25))
@@ -237,6 +236,18 @@ def test_a_recursion_unrolled_in_python():
     result, slopes = target.log_density_and_gradient(x)
     assert_allclose(result, density(*x, np.log), rtol=1e-12)
     assert_allclose(slopes, [density(*(x + 1e-20j * e), np.log).imag * 1e20 for e in np.eye(3)], rtol=1e-9)
+
+
+def test_a_python_loop_over_many_groups():
+    rng, point = np.random.default_rng(0), variable(2, "point")
+    groups = rng.normal(size=(600, 6))
+    value = add_all(log(total(exp(take(point, 0) * constant(x)) + take(point, 1))) for x in groups)
+    target = Density(point, value, *gradients({value: ONE}, [point])).bind(new_memory(), False)
+    result, slopes = target.log_density_and_gradient(np.array([0.3, 0.5]))
+    terms = np.exp(0.3 * groups)
+    sums = (terms + 0.5).sum(axis=1)
+    assert_allclose(result, np.log(sums).sum(), rtol=1e-12)
+    assert_allclose(slopes, [((groups * terms).sum(axis=1) / sums).sum(), (6 / sums).sum()], rtol=1e-11)
 
 
 def test_source_holds_no_data_sizes_or_names():

@@ -47,15 +47,6 @@ class Program:
         makers += [self.scatter, self.concat, self.matmul, self.cumsum, self.recursion]
         for _ in range(steps):
             makers[self.rng.integers(len(makers))](self.pick())
-            if np.abs(self.run(self.values)[-1]).max() > 8:
-                self.add(len(self.nodes) - 1, lambda x: x.apply("arcsinh"), np.arcsinh)
-                self.nodes[-2], self._formulas[-2:] = self.nodes[-1], [self._squashed()]
-                self.nodes.pop()
-
-    def _squashed(self):
-        """Large values are squashed, so that finite differences stay accurate."""
-        inner, positions = self._formulas[-2]
-        return lambda *arrays: np.arcsinh(inner(*arrays)), positions
 
     def run(self, values):
         arrays = list(values)
@@ -71,6 +62,10 @@ class Program:
         positions = np.atleast_1d(positions)
         self.nodes.append(build(*(self.nodes[i] for i in positions)))
         self._formulas.append((formula, positions))
+        # Large values are squashed, so that finite differences stay accurate.
+        if np.abs(self.run(self.values)[-1]).max() > 8:
+            self.nodes[-1] = self.nodes[-1].apply("arcsinh")
+            self._formulas[-1] = (lambda *arrays: np.arcsinh(formula(*arrays)), positions)
 
     def size(self):
         return int(self.rng.choice([1, 3, 8, 37]))
