@@ -1,6 +1,6 @@
 """A mixture of t densities that stands in for a small target, at a cost that grows with its difficulty."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -20,7 +20,8 @@ from ppl.engines.particles import Swarm
 from ppl.engines.search import Survey
 from ppl.engines.target import Target
 
-_PLAIN, _GOOD, _POOR = 0.7, 0.85, 0.5
+_PLAIN, _GOOD, _POOR, _MILD = 0.7, 0.85, 0.5, 0.4
+_PROBE = 5.0
 _DEFENCE, _MOST_COMPONENTS, _MOST_ROUNDS = 0.03, 30, 14
 
 
@@ -78,9 +79,15 @@ class Approximation:
     modes: np.ndarray
     masses: np.ndarray
     exhausted: bool
+    funnel: bool
+    tailored: bool = False
+    """Whether the mixture is just the t at a lone mode, with its tails."""
 
     def as_state(self) -> State:
-        numbers = {"efficiency": self.efficiency, "level": self.level, "exhausted": float(self.exhausted)}
+        numbers = {
+            key: float(getattr(self, key))
+            for key in ("efficiency", "level", "exhausted", "funnel", "tailored")
+        }
         found = {"modes": self.modes, "masses": self.masses}
         return self.mixture.as_state() | found | {key: np.array([value]) for key, value in numbers.items()}
 
@@ -90,14 +97,16 @@ def describe(survey: Survey, pool: Pool, mixture: TMixture) -> Approximation:
     peaks = survey.mixture(NEW_DF)
     if not len(pool.values):
         return Approximation(
-            mixture, 0.0, 0.0, peaks.locations.copy(), peaks.weights.copy(), survey.exhausted
+            mixture, 0.0, 0.0, peaks.locations.copy(), peaks.weights.copy(), survey.exhausted, survey.funnel
         )
     masses = (
         normalised(pool.log_weights) @ peaks.responsibilities(pool.points) if len(peaks) > 1 else np.ones(1)
     )
     order = np.argsort(-masses)[: np.count_nonzero(masses > 1e-4)]
     found = peaks.locations[order], masses[order] / masses[order].sum()
-    return Approximation(mixture, pool.efficiency(mixture), pool.level, *found, survey.exhausted)
+    return Approximation(
+        mixture, pool.efficiency(mixture), pool.level, *found, survey.exhausted, survey.funnel
+    )
 
 
 def report_modes(report: Report, state: State) -> Report:
@@ -109,6 +118,11 @@ def report_modes(report: Report, state: State) -> Report:
                 "matter, so some mass has probably been missed. If they come from a symmetry, such as the "
                 "labels of a mixture, remove it with model.constrain."
             )
+    if "funnel" in state and state["funnel"][0]:
+        report.warnings.append(
+            "The density rises without end into the neck of a funnel, and the draws may miss some of the mass "
+            "there. Write group effects as a scale times standard normals, or keep the scale from zero."
+        )
     return report
 
 
@@ -135,7 +149,31 @@ def _one_t(survey: Survey, pool: Pool) -> TMixture:
     centre, covariance = mode.x + mode.factor @ mean, mode.factor @ spread @ mode.factor.T
     tails = (5.0, 10.0, 20.0 + dim, 50.0 + 5 * dim)
     choices = [TMixture([1.0], [centre], [covariance * (1 - 1.5 / df)], df) for df in tails]
-    return max(choices, key=pool.efficiency).fattened(_DEFENCE / 2)
+    return _with_tails(survey.target, max(choices, key=pool.efficiency), mode.x)
+
+
+def _with_tails(target: Target, core: TMixture, mode: np.ndarray) -> TMixture:
+    """Add a long component on each side where the target falls slowly, as it does in the log of a scale.
+
+    No small sample can see such a tail, and in many dimensions one t cannot cover it.
+    """
+    centre, scale, factor = core.locations[0], core.scales[0], core.factors[0]
+    lines = np.vstack(
+        [scale / np.sqrt(np.diag(scale))[:, None], factor.T, np.diag(np.diag(np.linalg.inv(scale)) ** -0.5)]
+    )
+    lines = np.vstack([lines, -lines])
+    falls = target.log_density(mode) - target.log_density(centre + _PROBE * lines)
+    excess, whitened = _PROBE**2 / 2 - falls, np.linalg.solve(factor, lines.T).T
+    chosen: list[int] = []
+    for i in np.argsort(-excess)[: np.count_nonzero(excess > 3)]:
+        if not (whitened[chosen] @ whitened[i] > 0.75).any():
+            chosen.append(i)
+    if chosen:
+        long, shares = lines[chosen], 0.005 * excess[chosen]
+        scales = scale + 1.5 * long[:, :, None] * long[:, None]
+        tails = TMixture(shares, centre + 1.5 * long, scales, min(core.df[0], 10.0 + target.dim))
+        core = core.joined(tails, min(shares.sum(), 0.3))
+    return core.fattened(_DEFENCE / 2)
 
 
 def _round_size(dim: int, components: int) -> int:
@@ -150,13 +188,13 @@ def _defended(mixture: TMixture, share: float) -> TMixture:
     )
 
 
-def refine(pool: Pool, mixture: TMixture, goal: float = _GOOD, most: int = _MOST_COMPONENTS) -> TMixture:
+def refine(pool: Pool, mixture: TMixture, goal: float = _GOOD, rounds: int = _MOST_ROUNDS) -> TMixture:
     """Rounds of drawing, adding components where the weights are high, and EM, while they pay."""
     rng, dim = pool.rng, pool.target.dim
     mixture = TMixture(mixture.weights, mixture.locations, mixture.scales, np.minimum(mixture.df, 30))
     tried: list[TMixture] = []
     scores = [0.0]
-    for round_ in range(_MOST_ROUNDS):
+    for round_ in range(rounds):
         pool.add(_defended(mixture, 0.5), _round_size(dim, len(mixture)))
         tried.append(mixture.fattened(min(_DEFENCE, (1 - goal) / 4)))
         if len(pool.values) <= dim + 1:
@@ -173,7 +211,7 @@ def refine(pool: Pool, mixture: TMixture, goal: float = _GOOD, most: int = _MOST
         thinness = np.maximum(excess - pool.log_weights + pool.level, 0.0)
         weights = softened(pool.log_weights + thinness / 2, 10 * dim + 20)
         seen = effective_size(normalised(pool.log_weights))
-        room = min(int(seen / (dim * (dim + 3) + 40)), most) - len(mixture)
+        room = min(int(seen / (dim * (dim + 3) + 40)), _MOST_COMPONENTS) - len(mixture)
         if room > 0 and round_:
             chosen = systematic(normalised(excess), min(room, 2 + len(mixture) // 4), rng)
             mixture = seeded(mixture, pool.points[np.unique(chosen)], 0.1)
@@ -193,16 +231,14 @@ def _tempered(survey: Survey, rng: np.random.Generator) -> TMixture | None:
     return mixture.chosen(np.arange(len(mixture)) < len(mixture) - 1)
 
 
-def improve(
-    survey: Survey, pool: Pool, mixture: TMixture, patient: bool = True, goal: float = _GOOD
-) -> Approximation:
-    """Refine a first guess, after tempering if it is poor and the caller is `patient`."""
+def improve(survey: Survey, pool: Pool, mixture: TMixture, goal: float = _GOOD) -> Approximation:
+    """Refine a first guess, after tempering if it is poor."""
     target, rng = survey.target, survey.rng
     pool.add(mixture.fattened(0.15), _round_size(target.dim, len(mixture)))
     if len(pool.values) > target.dim + 1:
         mixture = fit_mixture(mixture, pool.points, softened(pool.log_weights, 10 * target.dim + 20), 4, rng)
     hard = pool.efficiency(mixture) < _POOR or not target.smooth
-    if patient and hard and (cooled := _tempered(survey, rng)) is not None:
+    if hard and (cooled := _tempered(survey, rng)) is not None:
         mixture = cooled.joined(survey.mixture(NEW_DF, evenness=0.2), 0.1)
     mixture = refine(pool, mixture, goal)
     if len(pool.values) and survey.follow(pool.points[np.argsort(-pool.excess(mixture))[:4]], 4):
@@ -218,11 +254,19 @@ def _uncovered(pool: Pool, mixture: TMixture, points: np.ndarray) -> np.ndarray:
 
 
 def approximate(survey: Survey, patient: bool = True) -> Approximation:
-    """One t if that will do, and otherwise a full search for modes and a mixture."""
+    """One t if that will do, and otherwise a full search for modes and a mixture.
+
+    A caller who is not `patient` has another way with a lone mode that is far from normal, and gets the t.
+    """
     pool = Pool(survey.target, survey.rng)
     if len(survey.modes) == 1:
         mixture = _one_t(survey, pool)
-        if survey.target.smooth and survey.modes[0].converged and pool.efficiency(mixture) > _PLAIN:
-            return describe(survey, pool, mixture)
-        survey.scour()
-    return improve(survey, pool, survey.mixture(NEW_DF, evenness=0.2), patient)
+        fit = pool.efficiency(mixture) if survey.target.smooth and survey.modes[0].converged else 0.0
+        if fit <= _PLAIN:
+            survey.scour()
+        if len(survey.important) == 1:
+            if fit > _PLAIN or (fit <= _MILD and not patient):
+                return replace(describe(survey, pool, mixture), tailored=True)
+            if fit > _MILD:
+                return describe(survey, pool, refine(pool, mixture.chosen(mixture.df > 3), _PLAIN, 4))
+    return improve(survey, pool, survey.mixture(NEW_DF, evenness=0.2))

@@ -78,7 +78,7 @@ class _RadialFit(BaseEngine):
             frame["compass"], memory = radial.compass(frame, guide), memory / 2 + draws
             if round_ and shift < self.tolerance + 2 * target.dim / draws:
                 break
-        modes = {key: found.as_state()[key] for key in ("modes", "masses", "exhausted")}
+        modes = {key: found.as_state()[key] for key in ("modes", "masses", "exhausted", "funnel")}
         return frame | modes | {"starts": starts, "rounds": np.array([round_])}
 
 

@@ -9,7 +9,7 @@ from ppl.engines import leaps
 from ppl.engines.approximate import approximate, report_modes
 from ppl.engines.base import ENGINES, Engine, Report, State
 from ppl.engines.frame import recent, windows
-from ppl.engines.leaps import DRIFTS, LEAPS
+from ppl.engines.leaps import DRIFTS, LEAPS, MIRRORED
 from ppl.engines.metropolis import MH, holding_time, is_walking
 from ppl.engines.nuts import NUTS
 from ppl.engines.search import find_modes
@@ -20,7 +20,7 @@ from ppl.kernels.calls import Call
 _MIXTURE, _NUTS, _MH, _SLICE = range(4)
 _DELEGATES: dict[int, Engine] = {_NUTS: NUTS(), _MH: MH(), _SLICE: Slice()}
 _LARGEST_SEARCH, _LARGEST_TEMPERED = 30, 12
-_LONGEST_HOLD, _MOST_LEAPS = 15.0, 8
+_LONGEST_HOLD, _MOST_LEAPS, _NEARLY_NORMAL = 15.0, 8, 0.9
 
 
 def _local_choice(target: Target) -> int:
@@ -36,6 +36,10 @@ def _moves_for(efficiency: float) -> tuple[int, int]:
     """Enough leaps and drifts for each draw that it is worth a fair part of an independent one."""
     count = int(np.clip(0.8 / max(efficiency, 0.01), 1, _MOST_LEAPS))
     return count, 0 if efficiency > 0.7 else (count + 1) // 2
+
+
+def _is_tailored(state: State) -> bool:
+    return "tailored" in state and bool(state["tailored"][0])
 
 
 @dataclass(frozen=True)
@@ -56,7 +60,7 @@ class Auto(Engine):
             patient = target.dim <= _LARGEST_TEMPERED or not has_rival
             if patient or survey.modes[0].converged:
                 found = approximate(survey, patient)
-                if len(found.modes) > 1 or found.efficiency > (0.25 if has_rival else 0.03):
+                if len(found.modes) > 1 or found.efficiency > (0.05 if patient else 0.4):
                     return found.as_state() | {"choice": np.array([_MIXTURE])}
                 x = found.modes[0] if survey.modes[0].converged else x
         choice = _local_choice(target)
@@ -67,6 +71,7 @@ class Auto(Engine):
         if choice == _MIXTURE:
             state = super().start(shared, target, x, rng)
             leaps.start_leaps(state, target, x, *_moves_for(state["efficiency"][0]), rng)
+            state["tuning"][MIRRORED] = _is_tailored(state) and state["efficiency"][0] > _NEARLY_NORMAL
         else:
             state = _DELEGATES[choice].start(shared, target, x, rng)
         # "last" is the sweep of the last adaptation, and "searched" whether a block was searched for modes.
@@ -157,8 +162,7 @@ class Auto(Engine):
         for choice in sorted({int(state["choice"][0]) for state in states}):
             group = [state for state in states if state["choice"][0] == choice]
             if choice == _MIXTURE:
-                plain = len(group[0]["weights"]) <= 2 and len(group[0].get("modes", ())) == 1
-                name = "tailored MH" if plain else "mixture MH"
+                name = "tailored MH" if _is_tailored(group[0]) else "mixture MH"
                 report = report_modes(leaps.leap_report(group, name, bool(group[0]["moving"][0])), group[0])
             else:
                 report = _DELEGATES[choice].report(group)

@@ -66,7 +66,7 @@ def log_mean(log_weights: np.ndarray) -> float:
 def softened(log_weights: np.ndarray, least: float) -> np.ndarray:
     """Weights with the largest cut down, if need be, so that they are worth about `least` draws."""
     weights = normalised(log_weights)
-    rank = min(int(least), np.count_nonzero(log_weights > -np.inf))
+    rank = min(int(least), int(np.count_nonzero(log_weights > -np.inf)))
     if effective_size(weights) >= least:
         return weights
     return normalised(np.minimum(log_weights, np.partition(log_weights, -rank)[-rank]))

@@ -30,11 +30,13 @@ from ppl.kernels.pointers import floats_at, shifted
 from ppl.kernels.stream import gamma, uniform
 
 # The entries of state["tuning"]. Weights are measured from LEVEL, the log of the target's integral. AGE
-# counts tuning steps, and is negative once tuning is over.
-LEAPS, DRIFTS, STRIDE, AGE, LEVEL = range(5)
+# counts tuning steps, and is negative once tuning is over. If MIRRORED is set, leaps lean to the far side of
+# the centre, which makes means more precise than independent draws would, at a small cost to variances.
+LEAPS, DRIFTS, STRIDE, AGE, LEVEL, MIRRORED = range(6)
 # The entries of state["counts"].
 PROPOSED, ACCEPTED, TOTAL, SQUARES, LARGEST = range(5)
 DRIFT_GOAL = 0.35
+_MIRROR_STRIDE = -math.sqrt(1 - 0.25**2)
 
 _HANDLE, _STREAM, _X, _MEMO, _ROWS, _TUNING, _COUNTS, _TRIAL = range(8)
 
@@ -45,7 +47,8 @@ def drift(
 ) -> None:
     """Propose from `x`, where the mixture's log density is `guide`. `out` has room for two points.
 
-    The component and its latent precision are drawn given `x`, and the step keeps that normal invariant.
+    The component and its latent precision are drawn given `x`, and the step keeps that normal invariant. A
+    negative `stride` starts it from the mirror image of `x`.
     """
     remaining, row = uniform(stream), rows
     for k in range(count):
@@ -56,7 +59,7 @@ def drift(
     variance = 1.0
     if row[DF] < math.inf:
         variance = 0.5 * (row[DF] + squared_distance(row, dim, x)) / gamma(stream, 0.5 * (row[DF] + dim))
-    memory, centre = math.sqrt(1.0 - stride * stride), shifted(out, dim)
+    memory, centre = math.copysign(math.sqrt(1.0 - stride * stride), stride), shifted(out, dim)
     for j in range(dim):
         centre[j] = row[LOCATION + j] + memory * (x[j] - row[LOCATION + j])
     scatter(row, dim, centre, stride * math.sqrt(variance), stream, out)
@@ -72,10 +75,12 @@ def _step(table: Ints) -> int:
         memo[0], memo[1] = log_density(handle, here), mixture_log_density(rows, count, dim, here)
     for move in range(int(tuning[LEAPS] + tuning[DRIFTS])):
         leaping = move < tuning[LEAPS]
-        if leaping:
+        if leaping and not tuning[MIRRORED]:
             mixture_draw(rows, count, dim, stream, trial)
         else:
-            drift(rows, count, dim, here, memo[1], tuning[STRIDE], stream, trial)
+            drift(
+                rows, count, dim, here, memo[1], _MIRROR_STRIDE if leaping else tuning[STRIDE], stream, trial
+            )
         value, guide = log_density(handle, trial), mixture_log_density(rows, count, dim, trial)
         log_ratio = (value - guide) - (memo[0] - memo[1])
         accepted = accepts(stream, log_ratio)
@@ -106,7 +111,7 @@ def start_leaps(
 ) -> None:
     """Add what the step needs to a state that holds a mixture, and start `x` at a weighted draw from it."""
     level = state["level"][0] if "level" in state else 0.0
-    state["tuning"], state["counts"] = np.array([leaps, drifts, 0.5, 0.0, level]), np.zeros(5)
+    state["tuning"], state["counts"] = np.array([leaps, drifts, 0.5, 0.0, level, 0.0]), np.zeros(5)
     mixture = TMixture.from_state(state)
     points = mixture.draw(10, rng)
     log_weights = target.log_density(points) - mixture.log_density(points)

@@ -31,7 +31,7 @@ class Curvature:
 
 def lower_factor(root: np.ndarray) -> np.ndarray:
     """The Cholesky factor of `root @ root.T`, without squaring its condition number."""
-    upper = np.linalg.qr(root.T, mode="r")
+    upper = np.asarray(np.linalg.qr(root.T, mode="r"))
     return np.ascontiguousarray(upper.T * np.where(np.diag(upper) < 0, -1.0, 1.0))
 
 

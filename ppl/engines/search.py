@@ -31,12 +31,14 @@ class Survey:
         self.target, self.start, self.rng = target, np.array(start, dtype=float), rng
         first = climb(target, start, 40)
         require_proper(target, first)
-        if not self._is_mode(first) and log_mass(first) < target.log_density(start) - 3 * target.dim:
-            # The climb has gone down the neck of a funnel, where the shape says nothing of the whole.
-            here = vars(curvature(target, self.start))
-            first = Optimum(
-                **here, x=self.start, log_density=target.log_density(start), converged=False, escape=None
-            )
+        self.funnel = False
+        """Whether the density rises without end into a narrowing neck, so that it has no mode."""
+        if not self._is_mode(first):
+            here, height = curvature(target, self.start), target.log_density(self.start)
+            narrowing = np.log(first.scales / here.scales)
+            self.funnel = bool(narrowing.min() < -10 and first.scales.min() < 1e-6)
+            if self.funnel:
+                first = Optimum(**vars(here), x=self.start, log_density=height, converged=False, escape=None)
         require_integrable(target, first.x, first.axes)
         self.modes = [first]
         self.exhausted = True

@@ -64,7 +64,8 @@ class SMC(WeightedEngine):
         shared = {"stages": np.array([(stage.beta, stage.stride, stage.rounds) for stage in stages])}
         for number, mixture in enumerate([base, *(stage.mixture for stage in stages)]):
             shared |= {f"{key} {number}": value for key, value in mixture.as_state().items() if key != "rows"}
-        return shared | survey.mixture(NEW_DF).as_state() | {"exhausted": np.array([int(survey.exhausted)])}
+        flags = {"exhausted": np.array([int(survey.exhausted)]), "funnel": np.array([int(survey.funnel)])}
+        return shared | survey.mixture(NEW_DF).as_state() | flags
 
     def draw(self, shared: State, target: Target, count: int, rng: np.random.Generator) -> WeightedDraws:
         swarm, acceptance = Swarm(target, _mixture(shared, 0), count, rng), 0.0
