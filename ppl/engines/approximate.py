@@ -120,7 +120,7 @@ def report_modes(report: Report, state: State) -> Report:
             )
     if "funnel" in state and state["funnel"][0]:
         report.warnings.append(
-            "The density rises without end into the neck of a funnel, and the draws may miss some of the mass "
+            "The density rises without end into the neck of a funnel, and the draws may miss the mass "
             "there. Write group effects as a scale times standard normals, or keep the scale from zero."
         )
     return report
