@@ -92,10 +92,14 @@ class Distribution(metaclass=_Recording):
 
     def draw(self, rng: np.random.Generator, shape: Shape) -> np.ndarray:
         """An array of `shape`. Here the parameters are NumPy arrays that broadcast against it."""
-        raise ModelError(f"{type(self).__name__} cannot be simulated. Give it a method draw(self, rng, shape).")
+        raise ModelError(
+            f"{type(self).__name__} cannot be simulated. Give it a method draw(self, rng, shape)."
+        )
 
     def log_cdf(self, x: Any) -> Any:
-        raise ModelError(f"{type(self).__name__} has no log_cdf(self, x), which truncating and censoring need.")
+        raise ModelError(
+            f"{type(self).__name__} has no log_cdf(self, x), which truncating and censoring need."
+        )
 
     def log_sf(self, x: Any) -> Any:
         """log P(X > x)."""
@@ -104,7 +108,9 @@ class Distribution(metaclass=_Recording):
     @property
     def event_shape(self) -> Shape:
         """By default, the trailing axes of the first parameter that has enough."""
-        ranked = [p.dims for key, p in self._parameters() if self.parameter_ranks.get(key, 0) >= self.event_rank]
+        ranked = [
+            p.dims for key, p in self._parameters() if self.parameter_ranks.get(key, 0) >= self.event_rank
+        ]
         return ranked[0][-self.event_rank :] if self.event_rank and ranked else ()
 
     def _parameters(self) -> list[tuple[str, Expr]]:
@@ -121,7 +127,9 @@ class Distribution(metaclass=_Recording):
             return [convert(key, entry) for entry in value] if type(value) in (list, tuple) else value
 
         result = copy.copy(self)
-        vars(result).update({key: convert(key, value) for key, value in vars(self).items() if key != "recipe"})
+        vars(result).update(
+            {key: convert(key, value) for key, value in vars(self).items() if key != "recipe"}
+        )
         return result
 
     def _ranked_parameters(self) -> list[tuple[Expr, int]]:
@@ -178,7 +186,9 @@ class Distribution(metaclass=_Recording):
         return density
 
     def __repr__(self) -> str:
-        shown = [repr(x) for x in self.recipe.args] + [f"{key}={x!r}" for key, x in self.recipe.kwargs.items()]
+        shown = [repr(x) for x in self.recipe.args] + [
+            f"{key}={x!r}" for key, x in self.recipe.kwargs.items()
+        ]
         return f"{type(self).__name__}({', '.join(shown)})"
 
 
@@ -186,7 +196,9 @@ def one_of(family: Distribution, **options: Any) -> tuple[str, Expr]:
     """The one spelling of a parameter that was given."""
     given = [(key, array(value)) for key, value in options.items() if value is not None]
     if len(given) != 1:
-        raise ModelError(f"{type(family).__name__} takes exactly one of {', '.join(f'{key}=' for key in options)}.")
+        raise ModelError(
+            f"{type(family).__name__} takes exactly one of {', '.join(f'{key}=' for key in options)}."
+        )
     return given[0]
 
 

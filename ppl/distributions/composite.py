@@ -24,7 +24,9 @@ class Bounded(Distribution):
 
     def __init__(self, dist: Distribution, lower: Any = None, upper: Any = None) -> None:
         if not isinstance(dist, Distribution):
-            raise ModelError(f"{type(self).__name__} takes a distribution first, such as Normal(0, 1), not {dist!r}.")
+            raise ModelError(
+                f"{type(self).__name__} takes a distribution first, such as Normal(0, 1), not {dist!r}."
+            )
         self.dist = dist
         self.lower: Any = -math.inf if lower is None else lower
         self.upper: Any = math.inf if upper is None else upper
@@ -132,13 +134,19 @@ class Truncated(Bounded):
             values = np.where(np.isnan(values) & inside, fresh, values)
             if not np.isnan(values).any():
                 return values
-        return values if self._event_rank() else np.where(np.isnan(values), self._by_inversion(rng, shape), values)
+        return (
+            values
+            if self._event_rank()
+            else np.where(np.isnan(values), self._by_inversion(rng, shape), values)
+        )
 
     def _by_inversion(self, rng: np.random.Generator, shape: Shape) -> np.ndarray:
         """Bisect on the arcsinh scale, which covers the whole line and keeps relative accuracy."""
         inside, log_u = self.support, np.log(rng.random(shape))
         start = inside.lower - (inside.kind == "integer")
-        low, high = (np.broadcast_to(np.clip(np.arcsinh(end), -700, 700), shape) for end in (start, inside.upper))
+        low, high = (
+            np.broadcast_to(np.clip(np.arcsinh(end), -700, 700), shape) for end in (start, inside.upper)
+        )
         for _ in range(_BISECTIONS):
             middle = 0.5 * (low + high)
             short = np.asarray(self.log_sf(np.sinh(middle))) > log_u
@@ -159,7 +167,9 @@ class Censored(Bounded):
         return None if self.dist._natural_shape() is None else super()._natural_shape()
 
     def _fits(self, shape: Shape) -> bool:
-        return self.dist._fits(shape) and np.broadcast_shapes(self.lower.dims, self.upper.dims, shape) == shape
+        return (
+            self.dist._fits(shape) and np.broadcast_shapes(self.lower.dims, self.upper.dims, shape) == shape
+        )
 
     def _log_at_lower(self) -> Any:
         return self._log_below(self.lower)
@@ -196,14 +206,21 @@ class Mixture(Distribution):
         self.weights: Any = array(weights)
         self.components = list(components)
         if self.weights.dims[-1:] != (len(components),):
-            raise ModelError(f"Mixture has {len(components)} components but weights of shape {self.weights.dims}.")
+            raise ModelError(
+                f"Mixture has {len(components)} components but weights of shape {self.weights.dims}."
+            )
         if len({(c.support.kind, c._event_rank()) for c in components}) > 1:
-            raise ModelError("A Mixture's components must be all continuous or all discrete, and of one shape.")
+            raise ModelError(
+                "A Mixture's components must be all continuous or all discrete, and of one shape."
+            )
 
     @property
     def support(self) -> Support:
         parts = [component.support for component in self.components]
-        lower, upper = reduce(np.minimum, [p.lower for p in parts]), reduce(np.maximum, [p.upper for p in parts])
+        lower, upper = (
+            reduce(np.minimum, [p.lower for p in parts]),
+            reduce(np.maximum, [p.upper for p in parts]),
+        )
         return Support(lower, upper, parts[0].kind, any(part.closed for part in parts))
 
     @property
@@ -218,7 +235,11 @@ class Mixture(Distribution):
         return self.components[0]._event_rank()
 
     def domain(self) -> dict[str, Any]:
-        inner = {f"in component {k}, {rule}": c for k, d in enumerate(self.components) for rule, c in d.domain().items()}
+        inner = {
+            f"in component {k}, {rule}": c
+            for k, d in enumerate(self.components)
+            for rule, c in d.domain().items()
+        }
         return probabilities(weights=self.weights) | inner
 
     def _simplexes(self) -> dict[str, Expr]:

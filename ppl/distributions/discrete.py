@@ -44,7 +44,9 @@ class Binomial(Distribution):
         link = {"ndtr": "probit", "expit": "logit"}.get(self.index.node.op)
         if self.link == "p" and link:
             inner = Expr(self.index.node.args[0], self.index.dims)
-            vars(inner).update({key: getattr(self.index, key) for key in ("sources", "fault", "index", "rows")})
+            vars(inner).update(
+                {key: getattr(self.index, key) for key in ("sources", "fault", "index", "rows")}
+            )
             self.link, self.index = link, inner
 
     @property
@@ -57,7 +59,9 @@ class Binomial(Distribution):
 
     def domain(self) -> dict[str, Any]:
         conditions = probabilities(n=self.n) | _whole("n", self.n)
-        return conditions | ({"p must lie in [0, 1]": (self.p >= 0) & (self.p <= 1)} if self.link == "p" else {})
+        return conditions | (
+            {"p must lie in [0, 1]": (self.p >= 0) & (self.p <= 1)} if self.link == "p" else {}
+        )
 
     def log_density(self, x: Any) -> Any:
         eta, single = self.index, array(self.n).node.number == 1
@@ -66,7 +70,11 @@ class Binomial(Distribution):
             return ways + x * eta - self.n * softplus(eta)
         if self.link == "p":
             return ways + weigh(x, np.log(eta)) + weigh(self.n - x, np.log(1 - eta))
-        return log_ndtr((2 * x - 1) * eta) if single else ways + x * log_ndtr(eta) + (self.n - x) * log_ndtr(-eta)
+        return (
+            log_ndtr((2 * x - 1) * eta)
+            if single
+            else ways + x * log_ndtr(eta) + (self.n - x) * log_ndtr(-eta)
+        )
 
     def log_cdf(self, x: Any) -> Any:
         k = np.floor(x)
@@ -153,7 +161,9 @@ class Categorical(Distribution):
     def __init__(self, p: Any) -> None:
         self.p: Any = array(p)
         if not self.p.ndim:
-            raise ModelError("Categorical takes a vector of probabilities. For two outcomes, use Bernoulli(p).")
+            raise ModelError(
+                "Categorical takes a vector of probabilities. For two outcomes, use Bernoulli(p)."
+            )
 
     @property
     def support(self) -> Support:
@@ -252,7 +262,9 @@ class Ordered(Distribution):
         x, top = array(x), self.cutpoints.dims[-1]
         low, high = (edge - self.eta for edge in self._edges(x))
         if x.value is None or x.dims != low.dims or not x.dims:
-            return np.where(x == 0, self._below(high), np.where(x == top, self._below(-low), self._between(low, high)))
+            return np.where(
+                x == 0, self._below(high), np.where(x == top, self._below(-low), self._between(low, high))
+            )
         # With the categories known, each row pays only for its own formula.
         groups = [x.value == 0, x.value == top, (x.value > 0) & (x.value < top)]
         outer = self._below(np.concatenate([high[groups[0]], -low[groups[1]]]))

@@ -75,7 +75,9 @@ class LKJ(Distribution):
 
     def __init__(self, dim: int, *, eta: Any = 1.0) -> None:
         if int(dim) != dim or dim < 2:
-            raise ModelError(f"LKJ's dim is the order of the matrix, a whole number of at least 2, not {dim}.")
+            raise ModelError(
+                f"LKJ's dim is the order of the matrix, a whole number of at least 2, not {dim}."
+            )
         self.identity: Any = np.eye(int(dim))
         self.eta = eta
 
@@ -105,7 +107,10 @@ class MatrixNormal(Distribution):
     parameter_ranks: ClassVar[Mapping[str, int]] = {"mean": 2, "row_cov": 2, "column_cov": 2}
 
     def __init__(self, mean: Any, *, row_cov: Any, column_cov: Any) -> None:
-        self.row_cov, self.column_cov = square(self, "row_cov", row_cov), square(self, "column_cov", column_cov)
+        self.row_cov, self.column_cov = (
+            square(self, "row_cov", row_cov),
+            square(self, "column_cov", column_cov),
+        )
         dims = (self.row_cov.dims[-1], self.column_cov.dims[-1])
         self.mean: Any = np.broadcast_to(array(mean), array(mean).dims[:-2] + dims)
 
@@ -123,4 +128,6 @@ class MatrixNormal(Distribution):
         return -0.5 * (np.sum(scaled, axis=(-2, -1)) + volume) - n * k * HALF_LOG_TAU
 
     def draw(self, rng: np.random.Generator, shape: Shape) -> np.ndarray:
-        return self.mean + np.linalg.cholesky(self.row_cov) @ correlated(rng, self.column_cov[..., None, :, :], shape)
+        return self.mean + np.linalg.cholesky(self.row_cov) @ correlated(
+            rng, self.column_cov[..., None, :, :], shape
+        )

@@ -30,7 +30,12 @@ class Gamma(Distribution):
         return positive(shape=self.shape, **{self.spelling: self.given})
 
     def log_density(self, x: Any) -> Any:
-        return self.shape * np.log(self.rate) - gammaln(self.shape) + weigh(self.shape - 1, np.log(x)) - self.rate * x
+        return (
+            self.shape * np.log(self.rate)
+            - gammaln(self.shape)
+            + weigh(self.shape - 1, np.log(x))
+            - self.rate * x
+        )
 
     def log_cdf(self, x: Any) -> Any:
         return log_gammainc(self.shape, self.rate * x)
@@ -77,7 +82,12 @@ class InverseGamma(Distribution):
         return positive(shape=self.shape, scale=self.scale)
 
     def log_density(self, x: Any) -> Any:
-        return self.shape * np.log(self.scale) - gammaln(self.shape) - (self.shape + 1) * np.log(x) - self.scale / x
+        return (
+            self.shape * np.log(self.scale)
+            - gammaln(self.shape)
+            - (self.shape + 1) * np.log(x)
+            - self.scale / x
+        )
 
     def log_cdf(self, x: Any) -> Any:
         return log_gammaincc(self.shape, self.scale / x)
@@ -162,7 +172,12 @@ class Weibull(Distribution):
         return positive(shape=self.shape, scale=self.scale)
 
     def log_density(self, x: Any) -> Any:
-        return np.log(self.shape) + (self.shape - 1) * np.log(x) - self.shape * np.log(self.scale) + self.log_sf(x)
+        return (
+            np.log(self.shape)
+            + (self.shape - 1) * np.log(x)
+            - self.shape * np.log(self.scale)
+            + self.log_sf(x)
+        )
 
     def log_cdf(self, x: Any) -> Any:
         return log1mexp(self.log_sf(x))
@@ -212,10 +227,15 @@ class LogUniform(Distribution):
     def proper(self) -> bool:
         width = array(np.log(self.upper) - np.log(self.lower))
         ends = (array(self.lower).node.number, array(self.upper).node.number)
-        return not (0 in ends or math.inf in ends) and (width.value is None or bool(np.isfinite(width.value).all()))
+        return not (0 in ends or math.inf in ends) and (
+            width.value is None or bool(np.isfinite(width.value).all())
+        )
 
     def domain(self) -> dict[str, Any]:
-        return {"lower must not be negative": self.lower >= 0, "lower must be below upper": self.lower < self.upper}
+        return {
+            "lower must not be negative": self.lower >= 0,
+            "lower must be below upper": self.lower < self.upper,
+        }
 
     def log_density(self, x: Any) -> Any:
         return -np.log(x) - (np.log(np.log(self.upper / self.lower)) if self.proper else 0.0)

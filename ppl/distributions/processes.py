@@ -132,14 +132,18 @@ class LinearStates(Process):
         self.first = _first_law(self, first)
         self.transition, self.cov = square(self, "transition", transition), square(self, "cov", cov)
         if self.transition.dims != self.cov.dims:
-            raise ModelError(f"LinearStates' transition {self.transition.dims} and cov {self.cov.dims} must match.")
+            raise ModelError(
+                f"LinearStates' transition {self.transition.dims} and cov {self.cov.dims} must match."
+            )
 
     def domain(self) -> dict[str, Any]:
         cov = array(self.cov)
         if cov.value is None:
             return self.first.domain()
         ridge = 1e-9 * max(np.abs(cov.value).max(), 1e-300) * np.eye(len(cov))
-        return self.first.domain() | {"cov must be symmetric and positive semidefinite": is_definite(cov + ridge)}
+        return self.first.domain() | {
+            "cov must be symmetric and positive semidefinite": is_definite(cov + ridge)
+        }
 
     def _fits(self, shape: Shape) -> bool:
         return shape[1:] == self.cov.dims[:1] and self.first._fits(shape[1:])
@@ -167,7 +171,11 @@ class RandomWalk(Spread, Process):
         self.spelling, self.spread = one_of(self, sd=sd, var=var, cov=cov)
 
     def domain(self) -> dict[str, Any]:
-        own = definite(cov=square(self, "cov", self.spread)) if self.spelling == "cov" else self._spread_domain()
+        own = (
+            definite(cov=square(self, "cov", self.spread))
+            if self.spelling == "cov"
+            else self._spread_domain()
+        )
         return self.first.domain() | own
 
     @property
@@ -252,14 +260,21 @@ class AR(Spread, Process):
         deviation = np.broadcast_to(x - self.mean, x.dims)
         if n <= p:
             raise ModelError(f"An AR({p}) needs more than {p} periods.")
-        shocks = deviation[p:] - sum(self.coefficients[j] * deviation[p - j - 1 : n - j - 1] for j in range(p))
-        later = self._mapped(lambda value, rank: value[p:] if value is self.spread and value.dims == x.dims else value)
+        shocks = deviation[p:] - sum(
+            self.coefficients[j] * deviation[p - j - 1 : n - j - 1] for j in range(p)
+        )
+        later = self._mapped(
+            lambda value, rank: value[p:] if value is self.spread and value.dims == x.dims else value
+        )
         density = np.broadcast_to(later._normal_density(shocks), shocks.dims)
         if self.first is not None:
             return [_joined(_first_density(self.first, x[:p]), density)]
         precision = stationary_precision(self.coefficients)
         distances = quadratic_forms(np.moveaxis(deviation[:p], 0, -1), precision)
-        start = 0.5 * (log_determinant(precision) - distances / self.var - p * np.log(self.var)) - p * HALF_LOG_TAU
+        start = (
+            0.5 * (log_determinant(precision) - distances / self.var - p * np.log(self.var))
+            - p * HALF_LOG_TAU
+        )
         return [density, start]
 
     def _continue(self, rng: np.random.Generator, past: np.ndarray, length: int) -> np.ndarray:
@@ -271,8 +286,12 @@ class AR(Spread, Process):
         elif past.shape[1] < p:
             shape = (len(path), *path.shape[2:], p)
             cov = _against(np.linalg.pinv(stationary_precision(self.coefficients)), shape[:-1], 2)
-            path[:, :p] = mean[:, :p] + np.moveaxis(_against(self.sd, shape) * correlated(rng, cov, shape), -1, 1)
+            path[:, :p] = mean[:, :p] + np.moveaxis(
+                _against(self.sd, shape) * correlated(rng, cov, shape), -1, 1
+            )
         weights = self.coefficients[:, ::-1].reshape(-1, p, *[1] * (path.ndim - 2))
         for t in range(max(past.shape[1], p), length):
-            path[:, t] = mean[:, t] + (weights * (path[:, t - p : t] - mean[:, t - p : t])).sum(axis=1) + shocks[:, t]
+            path[:, t] = (
+                mean[:, t] + (weights * (path[:, t - p : t] - mean[:, t - p : t])).sum(axis=1) + shocks[:, t]
+            )
         return path

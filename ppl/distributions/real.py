@@ -87,7 +87,9 @@ class StudentT(LocationScale):
     def log_density(self, x: Any) -> Any:
         half = 0.5 * (self.df + 1)
         constant = gammaln(half) - gammaln(0.5 * self.df) - 0.5 * np.log(math.pi * self.df)
-        return constant - np.log(self.scale) - half * np.log1p((x - self.loc) ** 2 / (self.df * self.scale**2))
+        return (
+            constant - np.log(self.scale) - half * np.log1p((x - self.loc) ** 2 / (self.df * self.scale**2))
+        )
 
     def _standard_log_cdf(self, z: Any) -> Any:
         tail = LOG_HALF + log_betainc(0.5 * self.df, 0.5, self.df / (self.df + z**2))

@@ -79,7 +79,9 @@ class MvNormal(Distribution):
         """The squared Mahalanobis distances, and half the covariance's log determinant."""
         if self.spelling == "precision":
             return quadratic_forms(x - self.mean, self.matrix), -0.5 * log_determinant(self.matrix)
-        return quadratic_forms(x - self.mean, definite_inverse(self.matrix)), 0.5 * log_determinant(self.matrix)
+        return quadratic_forms(x - self.mean, definite_inverse(self.matrix)), 0.5 * log_determinant(
+            self.matrix
+        )
 
     def log_density(self, x: Any) -> Any:
         distances, log_volume = self._distances(x)
@@ -130,7 +132,9 @@ class MvProbit(Distribution):
         return np.where(x == 1, 0.0, -np.inf), np.where(x == 0, 0.0, np.inf)
 
     def log_density(self, x: Any) -> Any:
-        return log_box(self.utility.mean, self.utility.matrix, *self._latent_box(array(x)._known("it is data")))
+        return log_box(
+            self.utility.mean, self.utility.matrix, *self._latent_box(array(x)._known("it is data"))
+        )
 
     def draw(self, rng: np.random.Generator, shape: Shape) -> np.ndarray:
         utility = self.utility.draw(rng, shape)
@@ -156,6 +160,8 @@ class Dirichlet(Distribution):
 
     def draw(self, rng: np.random.Generator, shape: Shape) -> np.ndarray:
         # In logarithms, since gamma variates of a tiny shape all underflow.
-        logs = np.log(rng.standard_gamma(self.alpha + 1, shape)) - rng.standard_exponential(shape) / self.alpha
+        logs = (
+            np.log(rng.standard_gamma(self.alpha + 1, shape)) - rng.standard_exponential(shape) / self.alpha
+        )
         weights = np.maximum(np.exp(logs - logs.max(axis=-1, keepdims=True)), 1e-300)
         return weights / weights.sum(axis=-1, keepdims=True)

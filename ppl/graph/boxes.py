@@ -8,7 +8,9 @@ from ppl.graph.node import Node, Operation, aligned, make
 POINTS = 1024
 
 
-def log_box_probability(lower: Node, upper: Node, cov: Node, k: int, points: int = POINTS, seed: int = 0) -> Node:
+def log_box_probability(
+    lower: Node, upper: Node, cov: Node, k: int, points: int = POINTS, seed: int = 0
+) -> Node:
     """log P(lower < x < upper) for x ~ N(0, cov) and each row of bounds. It cannot be compiled.
 
     Other seeds shift the lattice, and the spread of their results measures the simulation error.
@@ -35,7 +37,10 @@ def _one_draw(lower: np.ndarray, upper: np.ndarray, cov: np.ndarray, uniforms: n
     log_weights = np.zeros(shocks.shape[1:])
     for j in range(k):
         centre = np.tensordot(factor[j, :j], shocks[:j], 1) if j else np.zeros((len(boxes), 1))
-        low, high = (boxes[:, j, None] - centre) / factor[j, j], (boxes[:, k + j, None] - centre) / factor[j, j]
+        low, high = (
+            (boxes[:, j, None] - centre) / factor[j, j],
+            (boxes[:, k + j, None] - centre) / factor[j, j],
+        )
         flip = low > -high
         log_high = special.log_ndtr(np.where(flip, -low, high))
         share = np.exp(special.log_ndtr(np.where(flip, -high, low)) - log_high)

@@ -37,13 +37,13 @@ _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}}
 
 
 def _dispatcher(function: _Function, **options: Any) -> _Function:
-    dispatcher = numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS, **options)(function)
+    dispatcher: Any = numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS, **options)(function)
     dispatcher._cache = DiskCache(function)
     return dispatcher
 
 
 def jit(function: _Function) -> _Function:
-    return _dispatcher(function)
+    return _dispatcher(function, forceinline=False)
 
 
 def inline(function: _Function) -> _Function:

@@ -149,8 +149,14 @@ class GraphFunction:
             return FUNCTIONS[self.__name__].numpy(*(np.asarray(a, dtype=float) for a in arrays))
 
     def __call__(self, *args: Any) -> Any:
-        return apply(self._on_arrays, *args) if any(isinstance(a, Expr) for a in args) else self._on_arrays(*args)
+        return (
+            apply(self._on_arrays, *args)
+            if any(isinstance(a, Expr) for a in args)
+            else self._on_arrays(*args)
+        )
 
 
 weigh, softplus, log1mexp, finite_shift = map(GraphFunction, ("weigh", "softplus", "log1mexp", "shift"))
-log_gammainc, log_gammaincc, log_betainc = map(GraphFunction, ("log_gammainc", "log_gammaincc", "log_betainc"))
+log_gammainc, log_gammaincc, log_betainc = map(
+    GraphFunction, ("log_gammainc", "log_gammaincc", "log_betainc")
+)

@@ -82,7 +82,9 @@ class Expr:
             for cells in (np.isnan(value), np.isinf(value))
         )
         return (
-            None if missing is None else f"a regressor or parameter is NaN{missing}. Only observed values may "
+            None
+            if missing is None
+            else f"a regressor or parameter is NaN{missing}. Only observed values may "
             "be missing: drop or fill that row",
             None if infinite is None else f"a regressor or parameter is infinite{infinite}. Drop or mend it",
         )
@@ -128,7 +130,9 @@ class Expr:
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
         if self.value is not None and self.sources:
-            raise ModelError(f"NumPy would cut this value off from model.data, which can be replaced: {_USE_ARRAY}.")
+            raise ModelError(
+                f"NumPy would cut this value off from model.data, which can be replaced: {_USE_ARRAY}."
+            )
         return np.array(self._known(f"NumPy and pandas cannot hold it, so {_USE_ARRAY}"), dtype=dtype)
 
     def __bool__(self) -> bool:
@@ -155,11 +159,15 @@ class Expr:
         return apply(subscript, self, key)
 
     def __setitem__(self, key: Any, value: Any) -> NoReturn:
-        raise ModelError("An expression cannot be changed. Build a new one with np.where, np.stack or ppl.scan.")
+        raise ModelError(
+            "An expression cannot be changed. Build a new one with np.where, np.stack or ppl.scan."
+        )
 
     def __repr__(self) -> str:
         if self.value is not None:
-            return np.array2string(self.value, precision=4, threshold=6, edgeitems=2, separator=", ").replace("\n", "")
+            return np.array2string(self.value, precision=4, threshold=6, edgeitems=2, separator=", ").replace(
+                "\n", ""
+            )
         return f"<expression in {', '.join(sorted(s.name for s in self.sources))}, shape {self.dims}>"
 
     __add__, __radd__ = _operator(np.add), _operator(np.add, True)
@@ -299,7 +307,9 @@ def apply(function: Any, *args: Any, **kwargs: Any) -> Any:
         names = ", ".join(sorted({repr(source.name) for operand in operands for source in operand.sources}))
         shapes = " and ".join(str(operand.dims) for operand in operands[:4])
         advice = "Indexes count from 0" if isinstance(error, IndexError) else "Check the shapes and arguments"
-        raise ModelError(fault or f"Cannot take {name} of {names or 'data'} (shapes {shapes}): {error}. {advice}.") from None
+        raise ModelError(
+            fault or f"Cannot take {name} of {names or 'data'} (shapes {shapes}): {error}. {advice}."
+        ) from None
     for operand in operands if random else ():
         missing, infinite = operand.non_finite
         fault = fault or missing or (infinite if operand.dims and function not in TAKES_INFINITY else None)

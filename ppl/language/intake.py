@@ -19,7 +19,9 @@ class Table(NamedTuple):
 
 
 def is_array_like(value: Any) -> bool:
-    return not isinstance(value, np.generic | type) and (hasattr(value, "__array__") or isinstance(value, range))
+    return not isinstance(value, np.generic | type) and (
+        hasattr(value, "__array__") or isinstance(value, range)
+    )
 
 
 def take_in(data: Any) -> Table:

@@ -21,7 +21,11 @@ def _matmul(a: Any, b: Any) -> Expr:
     if not (a.ndim and b.ndim) or a.dims[-1] != b.dims[-min(b.ndim, 2)]:
         raise ValueError("the left's number of columns must equal the right's number of rows")
     if b.ndim > 2:
-        return np.sum(a[..., None] * b, axis=-2) if a.ndim == 1 else np.sum(a[..., None] * b[..., None, :, :], axis=-2)
+        return (
+            np.sum(a[..., None] * b, axis=-2)
+            if a.ndim == 1
+            else np.sum(a[..., None] * b[..., None, :, :], axis=-2)
+        )
     k = a.dims[-1]
     m, n = int(np.prod(a.dims[:-1])), int(np.prod(b.dims[1:]))
     # Data is stored by columns, which is the layout that vectorises, and so needs no second copy.

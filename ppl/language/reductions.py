@@ -64,7 +64,9 @@ def _variance(values: Node, cells: np.ndarray, ddof: int = 0) -> Node:
     return sum_of(centred**2.0, cells) / (len(cells) - ddof)
 
 
-def _reduce(reducer: Reducer, default: int | None, a: Expr, *given: Any, keepdims: bool = False, **more: Any) -> Expr:
+def _reduce(
+    reducer: Reducer, default: int | None, a: Expr, *given: Any, keepdims: bool = False, **more: Any
+) -> Expr:
     (axis,) = given or [more.pop("axis", default)]
     more.pop("dtype", None)
     axes = tuple(range(a.ndim)) if axis is None else np.lib.array_utils.normalize_axis_tuple(axis, a.ndim)

@@ -12,6 +12,8 @@ from ppl.graph.node import broadcast, variable
 from ppl.language.expression import Expr, Shape, apply, array, handles
 from ppl.language.shaping import spread
 
+PLACEHOLDER = "a scan's state"
+
 
 def scan(step: Callable[..., Any], initial: Any, *sequences: Any) -> Any:
     """The recursion `[initial, step(initial, x[0]), ...]`, one longer than the sequences.
@@ -24,14 +26,18 @@ def scan(step: Callable[..., Any], initial: Any, *sequences: Any) -> Any:
     series = [array(sequence) for sequence in sequences]
     if len({sequence.dims[:1] for sequence in series}) != 1 or not series[0].dims:
         shapes = [sequence.dims for sequence in series]
-        raise ModelError(f"scan needs one or more sequences of the same length, but their shapes are {shapes}.")
+        raise ModelError(
+            f"scan needs one or more sequences of the same length, but their shapes are {shapes}."
+        )
     items = [_placeholder(sequence.dims[1:]) for sequence in series]
     shapes = [start.dims for start in starts]
     for _ in range(len(starts) + 1):
         states = [_placeholder(dims) for dims in shapes]
         returned = step(tuple(states) if several else states[0], *items)
         if several and not (isinstance(returned, tuple | list) and len(returned) == len(states)):
-            raise ModelError(f"scan's step must return a tuple of {len(states)} values, like its initial state.")
+            raise ModelError(
+                f"scan's step must return a tuple of {len(states)} values, like its initial state."
+            )
         results = [array(result) for result in (returned if several else [returned])]
         if all(result.dims in ((), dims) for result, dims in zip(results, shapes, strict=True)):
             paths = apply(_paths, states, starts, items, series, results)
@@ -44,7 +50,7 @@ def scan(step: Callable[..., Any], initial: Any, *sequences: Any) -> Any:
 
 
 def _placeholder(dims: Shape) -> Expr:
-    return Expr(variable(math.prod(dims), "state"), dims)
+    return Expr(variable(math.prod(dims), PLACEHOLDER), dims)
 
 
 def _paths(

@@ -32,7 +32,9 @@ def spread(expr: Expr, dims: Shape) -> Node:
 
 def known(tree: Any) -> Any:
     """Arguments such as axes and counts, which cannot be random."""
-    return map_leaves(lambda x: x._known("this argument must be a constant") if isinstance(x, Expr) else x, tree)
+    return map_leaves(
+        lambda x: x._known("this argument must be a constant") if isinstance(x, Expr) else x, tree
+    )
 
 
 def _rearrange(function: Any, source: Any, *args: Any, **kwargs: Any) -> Any:
@@ -41,7 +43,9 @@ def _rearrange(function: Any, source: Any, *args: Any, **kwargs: Any) -> Any:
     result = function(positions(source.dims) + 1, *known(args), **known(kwargs))
     if isinstance(result, list):
         return [gathered(source.node, cells - 1) for cells in result]
-    return gathered(source.node, result - 1) if result.all() else gathered(concat([ZERO, source.node]), result)
+    return (
+        gathered(source.node, result - 1) if result.all() else gathered(concat([ZERO, source.node]), result)
+    )
 
 
 def _join(function: Any, parts: Any, *args: Any, **kwargs: Any) -> Expr:
@@ -93,16 +97,23 @@ for _like, _number in ((np.zeros_like, 0.0), (np.ones_like, 1.0)):
 
 @handles(subscript)
 def _subscript(source: Expr, key: Any) -> Expr:
-    entries = [array(entry) if isinstance(entry, list) else entry for entry in (key if isinstance(key, tuple) else [key])]
+    entries = [
+        array(entry) if isinstance(entry, list) else entry
+        for entry in (key if isinstance(key, tuple) else [key])
+    ]
     random = {i: entry for i, entry in enumerate(entries) if isinstance(entry, Expr) and entry.value is None}
-    fixed = [np.zeros(random[i].dims, int) if i in random else known(entry) for i, entry in enumerate(entries)]
+    fixed = [
+        np.zeros(random[i].dims, int) if i in random else known(entry) for i, entry in enumerate(entries)
+    ]
     base = subscript(positions(source.dims), tuple(fixed))
     flat = array(base).node
     for i, entry in random.items():
         axis = _axis_of(fixed, i, source.ndim)
         # Index a stand-in whose values are positions in `entry`, to learn how NumPy lays that entry out.
         dims = (*source.dims[:axis], entry.node.size, *source.dims[axis + 1 :])
-        stand_in = np.broadcast_to(np.arange(entry.node.size).reshape(-1, *[1] * (len(dims) - axis - 1)), dims)
+        stand_in = np.broadcast_to(
+            np.arange(entry.node.size).reshape(-1, *[1] * (len(dims) - axis - 1)), dims
+        )
         layout = subscript(stand_in, (*fixed[:i], positions(entry.dims), *fixed[i + 1 :]))
         flat = flat + take(_in_range(entry, source.dims[axis]), layout) * math.prod(source.dims[axis + 1 :])
     return Expr(take(source.node, broadcast(flat, base.size)), base.shape)
@@ -119,12 +130,16 @@ def _in_range(index: Expr, length: int) -> Node:
     node = index.node
     names = ", ".join(sorted(repr(source.name) for source in index.sources))
     if node.op in BOOLEAN and index.dims:
-        raise ModelError(f"A mask that depends on {names} has no fixed size. Use np.where, or index by mask * 1.0.")
+        raise ModelError(
+            f"A mask that depends on {names} has no fixed size. Use np.where, or index by mask * 1.0."
+        )
     leaf = node.args[0] if node.op == "take" else node
     low, high = interval(node)
     if leaf.op == "variable" and leaf.details.name in map(operator.attrgetter("name"), index.sources):
         if not leaf.details.discrete:
-            raise ModelError(f"{names} is continuous, so it cannot be an index. Give it a discrete distribution.")
+            raise ModelError(
+                f"{names} is continuous, so it cannot be an index. Give it a discrete distribution."
+            )
         if length <= high < math.inf:
             raise ModelError(
                 f"{names} can be {high:g}, which is out of range as an index into {length} elements. "
@@ -133,4 +148,6 @@ def _in_range(index: Expr, length: int) -> Node:
     wrapped = where(node.apply("less", 0), node + length, node) if low < 0 else node
     if low >= -length and high < length:
         return wrapped
-    return where(node.apply("less", length).apply("and", (-wrapped).apply("less_equal", 0)), wrapped, math.nan)
+    return where(
+        node.apply("less", length).apply("and", (-wrapped).apply("less_equal", 0)), wrapped, math.nan
+    )

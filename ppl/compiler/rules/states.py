@@ -1,0 +1,122 @@
+"""Gaussian states whose noise is singular, or so nearly so that they have no usable precision matrix."""
+
+from typing import Any
+
+import numpy as np
+
+from ppl.compiler.hessian import assembled, precision_entries
+from ppl.compiler.jacobian import Jacobians, NotAffineError
+from ppl.compiler.joint import Joint, Unknown
+from ppl.compiler.rules.base import Blanket, Conditional, rule
+from ppl.distributions.processes import LinearStates, RandomWalk
+from ppl.distributions.real import Normal
+from ppl.distributions.vector import MvNormal
+from ppl.errors import ModelError
+from ppl.graph.algebra import part, take
+from ppl.graph.calls import STREAM, call
+from ppl.graph.functions import ONE
+from ppl.graph.gradient import gradients
+from ppl.graph.node import Node, substitute
+from ppl.kernels import kalman
+from ppl.language.expression import Expr, array
+
+_NEGLIGIBLE = 1e-9
+
+
+def _dynamics(unknown: Unknown) -> tuple[Expr, Expr] | None:
+    law, d = unknown.law, unknown.size // unknown.shape[0] if unknown.shape else 0
+    if isinstance(law, LinearStates):
+        return law.transition, law.cov
+    if isinstance(law, RandomWalk) and (law.spelling == "cov" or law.spread.dims in ((), (d,))):
+        return array(np.eye(d)), law.spread if law.spelling == "cov" else law.var * np.eye(d)
+    return None
+
+
+def _first_moments(first: Any, d: int) -> tuple[Node, Node] | None:
+    if type(first) not in (Normal, MvNormal):
+        return None
+    cov = first.cov if isinstance(first, MvNormal) else first.var * np.eye(d)
+    return np.broadcast_to(first.mean, (d,)).node, array(cov).node
+
+
+def is_singular(joint: Joint, unknown: Unknown) -> bool:
+    if not isinstance(unknown.law, LinearStates):
+        return False
+    d = unknown.shape[1]
+    covs = joint.probe(unknown.law.cov.node)[0].reshape(-1, d, d)
+    covs = covs[np.isfinite(covs).all(axis=(1, 2))]
+    scales = np.sqrt(np.maximum(np.einsum("bii->bi", covs), 1e-300))
+    return bool(
+        len(covs) and (np.linalg.eigvalsh(covs / scales[:, None] / scales[..., None])[:, 0] < 1e-12).all()
+    )
+
+
+def _information(rest: Node, x: Node, d: int) -> Node | None:
+    """A d × d precision for each period, if no observation ties periods together."""
+    try:
+        entries = precision_entries(rest, Jacobians([x]))
+    except NotAffineError:
+        return None
+    parts = []
+    for rows, columns, values in entries:
+        if (rows // d != columns // d).any():
+            return None
+        mirrored = np.flatnonzero(rows != columns)
+        parts += [
+            (rows * d + columns % d, values),
+            ((columns * d + rows % d)[mirrored], take(values, mirrored)),
+        ]
+    return assembled([entry for entry in parts if len(entry[0])], x.size * d)
+
+
+def _is_stiff(joint: Joint, cov: Expr, information: Node) -> bool:
+    """Whether a known state variance is so small that adding its inverse would round the data away."""
+    if cov.value is None:
+        return False
+    most = np.nanmax(joint.probe(information)[0], initial=0.0)
+    return bool(np.linalg.eigvalsh(cov.value)[0] * most < _NEGLIGIBLE)
+
+
+@rule(60)
+def kalman_states(blanket: Blanket) -> Conditional | None:
+    """Forward filtering and backward sampling in square-root form, which never inverts the noise covariance."""
+    unknown = blanket.only("real")
+    if not unknown or not (dynamics := _dynamics(unknown)):
+        return None
+    singular, (transition, cov) = is_singular(blanket.joint, unknown), dynamics
+    if not singular and cov.value is None:
+        return None
+    x, length = unknown.node, unknown.shape[0]
+    d = x.size // length
+    own, rest = blanket.split_prior()
+    first, information = _first_moments(unknown.law.first, d), _information(rest, x, d)  # type: ignore[union-attr]
+    if first is None or information is None or blanket.joint.conditions or not own:
+        if singular:
+            raise ModelError(
+                f"{unknown.name} has a singular noise covariance, so it needs a normal first state, no "
+                "constraints, and normal observations of one period each. Otherwise declare the shocks as the "
+                "unknowns and build the states from them with ppl.scan."
+            )
+        return None
+    if not (singular or _is_stiff(blanket.joint, cov, information)):
+        return None
+    (pull,) = Jacobians([x]).at_zero(gradients({rest: ONE}, [x], guard=False))
+    arguments = (length, d, *first, transition.node, cov.node, information, pull)
+    smoothed = call(kalman.smooth_states, x.size + 1, *arguments, work=kalman.smooth_states_work(length, d))
+    mean = part(smoothed, 0, x.size)
+
+    def marginal() -> Node:
+        return substitute([rest], {x: mean})[0] + part(smoothed, x.size, 1)
+
+    work = kalman.draw_linear_states_work(length, d)
+    return Conditional(
+        [unknown],
+        "Kalman smoother",
+        {x: call(kalman.draw_linear_states, x.size, STREAM, *arguments, work=work)},
+        {},
+        lambda: blanket.density,
+        marginal,
+        marginal,
+        lambda: {x: mean},
+        form="Normal, by forward filtering and backward sampling",
+    )

@@ -1,0 +1,163 @@
+"""What one declaration adds to the joint density."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ppl.compiler.joint import Condition, Joint, Term, Unknown
+from ppl.distributions.base import Distribution
+from ppl.distributions.composite import Censored, Truncated
+from ppl.distributions.positive import Folded
+from ppl.distributions.processes import Process
+from ppl.distributions.vector import MvProbit
+from ppl.errors import ModelError
+from ppl.graph.algebra import total
+from ppl.graph.certainty import is_certain
+from ppl.graph.intervals import interval
+from ppl.graph.matrices import placed
+from ppl.graph.node import Node, constant
+from ppl.language.expression import Expr, Shape, array
+
+
+@dataclass
+class Site:
+    joint: Joint = field(default_factory=Joint)
+    left_out: Distribution | None = None
+    """The law of the missing rows, which the density simply omits, and their shape."""
+    left_out_shape: Shape = ()
+    direct: Node | None = None
+    """Where the joint holds latents that sampling needs, the log density without them. It cannot be compiled."""
+
+
+def summed(density: Any, batch: Shape) -> Node:
+    """A density that does not vary over some axes of the batch counts once for each position."""
+    density = array(density)
+    if np.broadcast_shapes(density.dims, batch) != batch:
+        raise ModelError(
+            f"its log_density gives the shape {density.dims}, where one number for each of {batch} is due"
+        )
+    return total(density.node) * (math.prod(batch) / max(density.node.size, 1))
+
+
+def batch_of(law: Distribution, dims: Shape) -> Shape:
+    return dims[: len(dims) - law._event_rank()]
+
+
+def _terms(name: str, law: Distribution, value: Expr, role: str) -> list[Term]:
+    if not value.node.size:
+        return []
+    if isinstance(law, Process):
+        main, *rest = (total(array(piece).node) for piece in law._pieces(value))
+        return [Term(name, main, role, law, value), *(Term(name, piece, role, minor=True) for piece in rest)]
+    batch = batch_of(law, value.dims)
+    if isinstance(law, Truncated):
+        return [*_terms(name, law.dist, value, role), Term(name, -summed(law._log_mass(), batch), role)]
+    if isinstance(law, Censored) and value.value is not None:
+        return _censored_terms(name, law, value, role)
+    return [
+        Term(
+            name,
+            summed(law.log_density(value), batch),
+            role,
+            law.whole if isinstance(law, Folded) else law,
+            value,
+        )
+    ]
+
+
+def _censored_sides(law: Censored, data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    if law.lower.value is None or law.upper.value is None:
+        raise ModelError("the bounds of Censored must be known, since they decide which rows are censored")
+    return data <= law.lower.value, data >= law.upper.value
+
+
+def _censored_terms(name: str, law: Censored, value: Expr, role: str) -> list[Term]:
+    data = value._known("it is data")
+    low, high = _censored_sides(law, data)
+    inside = ~(low | high)
+    terms = _terms(name, law.dist._rows(inside), array(data[inside]), role)
+    for side, rows in (("lower", low), ("upper", high)):
+        if count := int(rows.sum()):
+            part = law._rows(rows)
+            edge, infinite = np.broadcast_to(getattr(part, side), count), array(np.full(count, math.inf))
+            density = summed(part._log_at_lower() if side == "lower" else part._log_at_upper(), (count,))
+            beyond = (-infinite, edge) if side == "lower" else (edge, infinite)
+            terms.append(Term(name, density, role, part.dist, beyond=beyond))
+    return terms
+
+
+def _conditions(name: str, law: Distribution, value: Expr, bounds: list[Expr]) -> list[Condition]:
+    rules = [
+        *(law.domain() | law._demands(value)).items(),
+        *(("it must lie in its support", b) for b in bounds),
+    ]
+    found = [Condition(name, array(holds).node, rule) for rule, holds in rules]
+    return [condition for condition in found if not is_certain(condition.holds)]
+
+
+def _hull(bound: Any, end: int) -> Any:
+    bound = array(bound)
+    return interval(bound.node)[end] if bound.value is None else bound.value
+
+
+def prior_site(name: str, law: Distribution, shape: Shape) -> Site:
+    if isinstance(law, Censored | MvProbit):
+        raise ModelError(
+            f"{type(law).__name__} describes observations. For an unknown, declare the latent value and take "
+            "np.clip of it, or compare it with zero"
+        )
+    support = law.support
+    kind, lower = support.kind, _hull(support.lower, 0)
+    if kind == "definite" and shape[-1] == 1:
+        kind, lower = "real", 0.0
+    unknown = Unknown.new(name, shape, kind, lower, _hull(support.upper, 1), law)
+    value = unknown.expr
+    random_bounds = [bound for bound in support.bounds_on(value) if len(bound.node.variables) > 1]
+    return Site(
+        Joint([unknown], _terms(name, law, value, "prior"), _conditions(name, law, value, random_bounds))
+    )
+
+
+def likelihood_site(name: str, law: Distribution, data: np.ndarray) -> Site:
+    site, missing, inner = Site(), np.isnan(data), law.dist if isinstance(law, Censored) else law
+    rank = law._event_rank()
+    absent = missing.all(axis=tuple(range(data.ndim - rank, data.ndim)))
+    if absent.any() and not isinstance(inner, Process) and type(inner).draw is not Distribution.draw:
+        site.left_out, site.left_out_shape = law._rows(absent), data[absent].shape
+        site.joint.conditions += _conditions(name, site.left_out, array(np.zeros(0)), []) if not rank else []
+        law, data = law._rows(~absent), data[~absent]
+        inner, missing = law.dist if isinstance(law, Censored) else law, np.isnan(data)
+    if not data.size:
+        return site
+    lower, upper = (
+        np.array(np.broadcast_to(_hull(b, i), data.shape), float) for i, b in enumerate(_ends(inner))
+    )
+    hidden, label, role = missing, f"{name}_missing", "missing"
+    if isinstance(law, MvProbit):
+        site.direct = total(array(law.log_density(data)).node)
+        (lower, upper), hidden, law = law._latent_box(data), np.ones(data.shape, bool), law.utility
+        label, role = f"{name}_latent", "latent"
+    elif isinstance(law, Censored) and rank:
+        low, high = _censored_sides(law, data)
+        lower, upper = np.where(high, data, lower), np.where(low, data, upper)
+        hidden, law, label, role = missing | low | high, inner, f"{name}_latent", "latent"
+    value = array(data)
+    if hidden.any():
+        if law.support.kind not in ("real", "integer"):
+            raise ModelError("a simplex or a matrix can be missing as a whole, but not in part")
+        cells = np.flatnonzero(hidden)
+        unknown = Unknown.new(label, cells.shape, law.support.kind, lower[hidden], upper[hidden], role=role)
+        known = (np.flatnonzero(~hidden), constant(data[~hidden]))
+        value = Expr(placed(data.size, (cells, unknown.node), known), data.shape)
+        site.joint.unknowns.append(unknown)
+    own = frozenset(unknown.node for unknown in site.joint.unknowns)
+    bounds = [bound for bound in law.support.bounds_on(value) if bound.node.variables - own]
+    site.joint.terms += _terms(name, law, value, "likelihood")
+    site.joint.conditions += _conditions(name, law, value, bounds)
+    return site
+
+
+def _ends(law: Distribution) -> tuple[Any, Any]:
+    return law.support.lower, law.support.upper

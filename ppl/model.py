@@ -1,0 +1,202 @@
+"""`Model`: the declarations, and all that can be done with them."""
+
+import copy
+import functools
+import math
+import os
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from ppl.compiler.joint import Joint, Term, listed
+from ppl.compiler.planner import Method
+from ppl.compiler.rules.base import conditional_of
+from ppl.declarations import Declarations
+from ppl.distributions.real import Flat
+from ppl.engines.base import BaseEngine
+from ppl.errors import ModelError, SamplingWarning
+from ppl.graph.callback import python_call
+from ppl.graph.node import evaluate
+from ppl.language.expression import Expr, array
+from ppl.language.linalg import is_definite
+from ppl.plan import Plan
+from ppl.posterior.draws import Draws
+from ppl.posterior.fit import Fit, fit_of
+from ppl.runtime.run import Options, run
+from ppl.sampler import Sampler, as_values
+
+if TYPE_CHECKING:
+    from concurrent.futures import Executor
+
+    from ppl.mode import Mode
+
+
+class Model(Declarations):
+    """A joint distribution of unknowns and data, built one declaration at a time."""
+
+    _start: dict[str, np.ndarray] | None = None
+    """Set for a model made from a log kernel, whose flat prior is only a formality."""
+    _planned: tuple[Joint, Sampler] | None = None
+
+    @classmethod
+    def from_log_density(
+        cls,
+        fn: Callable[[Any], Any],
+        start: Any,
+        lower: Any = None,
+        upper: Any = None,
+        *,
+        vectorised: bool = False,
+    ) -> Self:
+        """A model with one vector, "theta", whose log density is `fn(theta)` up to a constant.
+
+        `fn` is traced and compiled if it uses only what expressions support, and is otherwise called as
+        plain Python. With `vectorised`, it takes a matrix with a point in each row.
+        """
+        given = np.atleast_1d(array(start))
+        if given.fault or given.value is None or given.ndim > 1 or any(given.non_finite):
+            raise ModelError("start must be a vector of finite numbers, one for each element of theta.")
+        point, model = given.value.astype(float), cls()
+        law = Flat(-math.inf if lower is None else lower, math.inf if upper is None else upper)
+        theta = model.random("theta", law, shape=len(point))
+        if not np.all((point >= law.lower.value) & (point <= law.upper.value)):
+            raise ModelError("start must lie between lower and upper.")
+        plain = python_call(fn, theta.node, vectorised)
+        (expected,) = evaluate([plain], {theta.node: point[None]})
+        try:
+            traced = array(fn(theta[None] if vectorised else theta))
+            (found,) = evaluate([traced.node], {theta.node: point[None]})
+            agrees = traced.value is None and found.size == 1 and np.allclose(found, expected, equal_nan=True)
+        except Exception:  # It worked on numbers just above, so it merely cannot be traced.
+            agrees = False
+        model.factor("log density", Expr(traced.node if agrees else plain))
+        model._start = {"theta": point}
+        return model
+
+    def log_density(self, values: Mapping[str, Any]) -> float:
+        """The joint log density, constants included, at a dict of values on their declared scales.
+
+        Missing values are integrated out. The prior mass of a `constrain` region is not divided out.
+        """
+        given = as_values(self._joint.unknowns, values, "log_density", list(self._declarations))
+        joint = Joint()
+        for declaration in self._declarations.values():
+            site = declaration.site
+            direct = site.direct is not None and site.joint.unknowns[0].node not in given
+            joint += (
+                Joint(terms=[Term(declaration.name, site.direct, "likelihood")]) if direct else site.joint
+            )  # type: ignore[arg-type]
+        for unknown in [u for u in joint.unknowns if u.node not in given and u.law is None]:
+            if (found := conditional_of(joint, [unknown])) and found.marginal and found.is_exact:
+                joint = joint.without([unknown], found.marginal())
+        if lacking := [unknown for unknown in joint.unknowns if unknown.node not in given]:
+            raise ModelError(f"log_density needs a value for {listed(lacking)}.")
+        for unknown in joint.unknowns:
+            x = given[unknown.node]
+            rows = x.reshape(unknown.shape)
+            inside = np.all((x >= unknown.lower) & (x <= unknown.upper))
+            match unknown.kind:
+                case "integer":
+                    inside &= np.all(x == np.floor(x))
+                case "simplex":
+                    inside &= np.allclose(rows.sum(axis=-1), 1.0)
+                case "definite" | "correlation":
+                    inside &= np.all(is_definite(rows).value)
+                    inside &= unknown.kind == "definite" or np.allclose(np.einsum("...ii->...i", rows), 1.0)
+            if not inside:
+                return -math.inf
+        density = evaluate([joint.screened_density], {node: x[None] for node, x in given.items()})[0].item()
+        return -math.inf if math.isnan(density) else density
+
+    def plan(
+        self, method: Method = "auto", fallback: str | BaseEngine | None = None, *, collapse: bool = True
+    ) -> Plan:
+        """The sampler that `sample` would run, without running it."""
+        return self._sampler(method, fallback, collapse).plan()
+
+    def sample(
+        self,
+        method: Method = "auto",
+        draws: int = 2000,
+        *,
+        warmup: int | None = None,
+        chains: int = 4,
+        seed: int | None = None,
+        fallback: str | BaseEngine | None = None,
+        keep: str | Sequence[str] | None = None,
+        workers: int | None = None,
+        thin: int = 1,
+        init: Mapping[str, Any] | None = None,
+        collapse: bool = True,
+        progress: bool | None = None,
+        checkpoint: str | os.PathLike[str] | None = None,
+        min_ess: float | None = None,
+        executor: "Executor | None" = None,
+    ) -> Fit:
+        """Draw from the posterior. `draws` counts the kept draws in each chain.
+
+        `method` is "auto", "gibbs", an engine or its name, or a dict from unknowns to these. `fallback` takes
+        the blocks that have no closed form. `keep` names what to record, and `init` gives starting values.
+        With `collapse=False` nothing is integrated out that can be sampled. A seed gives the same draws with
+        any `workers` or `executor`. `checkpoint` is a file from which a killed run resumes, and `min_ess`
+        extends the run until every recorded number is worth that many independent draws.
+        """
+        options = {
+            "draws": draws,
+            "warmup": warmup,
+            "chains": chains,
+            "seed": seed,
+            "thin": thin,
+            "workers": workers,
+        }
+        options |= {"progress": progress, "checkpoint": checkpoint, "min_ess": min_ess, "executor": executor}  # type: ignore[dict-item]
+        Options(**options)  # type: ignore[arg-type]
+        sampler = self._sampler(method, fallback, collapse)
+        names = sampler.kept(keep)
+        build = functools.partial(sampler.sweep, names, init)
+        sweep = build()
+        sampler.require_proper()
+        fingerprint = "" if checkpoint is None else sampler.fingerprint(names, init)
+        fit = fit_of(sampler, run(sweep, Options(**options, fingerprint=fingerprint), build), names)  # type: ignore[arg-type]
+        for message in fit.warnings:
+            warnings.warn(message, SamplingWarning, stacklevel=2)
+        return fit
+
+    def mode(
+        self,
+        *,
+        starts: int = 4,
+        anneal: bool = False,
+        init: Mapping[str, Any] | None = None,
+        seed: int | None = 0,
+    ) -> "Mode":
+        """The highest posterior mode found from `starts` points, with its curvature.
+
+        `anneal` adds a search by simulated annealing.
+        """
+        from ppl.mode import posterior_mode
+
+        return posterior_mode(self._sampler("auto", None, True), starts, anneal, init, seed)
+
+    def sample_prior(self, draws: int = 2000, *, seed: int | None = None) -> Draws:
+        """Draws of every unknown, derived value and observation before any data is seen, as one chain."""
+        from ppl.prediction.prior import sample_prior
+
+        return sample_prior(self, draws, seed)
+
+    def _sampler(self, method: Method, fallback: str | BaseEngine | None, collapse: bool) -> Sampler:
+        """The last plan is remembered, so that `plan()` followed by `sample()` derives it once."""
+        if self._planned and self._planned[0] is self._joint:
+            last = self._planned[1]
+            if isinstance(method, str) and (last.method, last.fallback, last.collapse) == (
+                method,
+                fallback,
+                collapse,
+            ):
+                return last
+        self._planned = None
+        sampler = Sampler(copy.copy(self), method, fallback, collapse)
+        self._planned = (self._joint, sampler)
+        return sampler
