@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,9 @@ from ppl.posterior.draws import Draws
 from ppl.posterior.elements import element_names
 from ppl.runtime.run import Run
 from ppl.sampler import Sampler
+
+if TYPE_CHECKING:
+    from ppl.evidence.estimate import Evidence
 
 _MOST_PARAMETERS, _LEAST_ACCEPTANCE = 40, 0.05
 
@@ -44,6 +47,14 @@ class Fit(Draws):
         """The density that an engine fitted, such as AdMit's mixture, on that engine's scale; or None."""
         reports = self._run.reports.values() if self._run else ()
         return next((report.proposal for report in reports if report.proposal is not None), None)
+
+    def marginal_likelihood(
+        self, method: str = "auto", *, draws: int | None = None, seed: int | None = None
+    ) -> "Evidence":
+        """The log marginal likelihood, `.log`, with its numerical standard error, `.nse`."""
+        from ppl.evidence.estimate import marginal_likelihood
+
+        return marginal_likelihood(self, method, draws, seed)
 
     def extend(self, draws: int) -> "Fit":
         """A fit with `draws` more in each chain, the same as an unbroken run would have given."""
