@@ -19,6 +19,7 @@ from ppl.graph.node import Node, constant, make
 from ppl.kernels.native import Kernel
 from ppl.language.expression import Expr, leaves
 from ppl.optional import require
+from ppl.plan import Block
 
 _SINGLETONS = {STREAM: ("ppl.graph.calls", "STREAM"), WARMING: ("ppl.compiler.sweep", "WARMING")}
 _THREAD = threading.local()
@@ -115,6 +116,13 @@ def _reduce_kernel(kernel: Kernel) -> Any:
     return Kernel, (kernel.function,)
 
 
+def _reduce_block(block: Block) -> Any:
+    """A cache around the maker of its formula cannot be pickled, but the maker can."""
+    describe = getattr(block.describe, "__wrapped__", block.describe)
+    return Block, (block.variables, block.sampler, block.exact), vars(block) | {"describe": describe}
+
+
+copyreg.pickle(Block, _reduce_block)
 copyreg.pickle(Node, _reduce_node)
 copyreg.pickle(Expr, _reduce_expression)
 copyreg.pickle(Kernel, _reduce_kernel)

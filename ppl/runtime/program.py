@@ -109,9 +109,6 @@ class Program:
             getattr(type(mover.move.engine), "step", None) is Engine.step for mover in self.movers
         )
 
-    def __reduce__(self) -> tuple[object, ...]:
-        return Program, (self.sweep,)
-
     def _add_steps(self) -> list[Node]:
         """Fill `swept`, and return the records in terms of what the chain holds when a draw is kept."""
         sweep, movers = self.sweep, iter(self.movers)

@@ -4,6 +4,8 @@ import dataclasses
 import math
 import time
 from collections.abc import Callable
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -32,24 +34,48 @@ class Run:
     """The draws of a finished or interrupted job."""
 
     def __init__(self, job: Job, rebuild: Rebuild, warnings: list[str]) -> None:
-        self._job, self._rebuild, self._own_warnings = job, rebuild, warnings
-        program = job.program
+        self._job, self._rebuild, self._layout = job, rebuild, job.program.layout
         self.options, self.seed, self.draws = job.options, job.options.seed, job.draws
-        rows = [np.ascontiguousarray(row[:, : job.draws]) for row in job.rows]
-        self.values = dict(zip(program.sweep.records, rows, strict=False))
+        rows = [row if row.shape[1] == job.draws else row[:, : job.draws].copy() for row in job.rows]
+        self.values = dict(zip(job.program.sweep.records, rows, strict=False))
         """Arrays (chains, draws, size)."""
-        self.points = dict(zip(program.pointed, rows[len(self.values) :], strict=False))
-        """On the engine's scale, for a weighted engine or a move whose density never changes."""
-        self.log_weights = rows[-1][..., 0] if program.weighted else None
+        self.log_weights = rows[-1][..., 0] if job.program.weighted else None
         self.weights = None if self.log_weights is None else normalised(self.log_weights)
-        self.reports: dict[Move, Report] = {}
-        self.statistics: dict[Assign | Move, dict[str, float]] = {
-            step: {} for step in (*program.sweep.steps, *program.sweep.recovery)
-        }
-        self._add_reports()
-        self._add_averages()
         reported = [warning for report in self.reports.values() for warning in report.warnings]
         self.warnings = list(dict.fromkeys([*warnings, *reported]))
+
+    @cached_property
+    def points(self) -> dict[Move, np.ndarray]:
+        """On the engine's scale, for a weighted engine or a move whose density never changes."""
+        rows = (np.ascontiguousarray(row[:, : self.draws]) for row in self._job.rows[len(self.values) :])
+        return dict(zip(self._job.program.pointed, rows, strict=False))
+
+    @cached_property
+    def reports(self) -> dict[Move, Report]:
+        job, reports = self._job, {}
+        for k, mover in enumerate(job.program.movers):
+            own = slice(None) if job.program.weighted else slice(k, k + 1)
+            states = [state for chain in job.chains for state in chain.states[own]]
+            reports[mover.move] = mover.move.engine.report(states)  # type: ignore[attr-defined]
+        return reports
+
+    @cached_property
+    def statistics(self) -> dict[Assign | Move, dict[str, float]]:
+        """For each step: its engine's statistics and counts of evaluations, or its averages."""
+        job, sweep = self._job, self._job.program.sweep
+        found: dict[Assign | Move, dict[str, float]] = {step: {} for step in (*sweep.steps, *sweep.recovery)}
+        counts = job.prepared_counts + np.sum([np.asarray(chain.counts) for chain in job.chains], axis=0)
+        for (move, report), row in zip(self.reports.items(), counts, strict=True):
+            totals = {label: float(n) for label, n in zip(COUNTS.values(), row, strict=True) if n}
+            found[move] = report.statistics | totals
+        kept = sum(map(job.kept, job.chains))
+        swept = sum(chain.sweeps - (job.options.warmup or 0) for chain in job.chains)
+        for (step, label), total in job.program.totals.items():
+            if step in found:
+                position = job.program.variables.index(total)
+                summed = sum(float(chain.values[position][0]) for chain in job.chains)
+                found[step][label] = summed / (swept if step in sweep.steps else kept)
+        return found
 
     def extended(self, draws: int) -> "Run":
         """A run with `draws` more in each chain. This one stays as it is.
@@ -61,30 +87,22 @@ class Run:
         job.aim_for(self.draws + whole_number("draws", draws, 1))
         return _finish(job, self._rebuild)
 
-    def __reduce__(self) -> tuple[object, ...]:
-        """An executor stays behind, so a copy in another process is extended there."""
-        job = dataclasses.replace(self._job, options=dataclasses.replace(self.options, executor=None))
-        return Run, (job, self._rebuild, self._own_warnings)
+    def __getstate__(self) -> dict[str, Any]:
+        """The program and any executor stay behind. A copy plans again, but only if it has to."""
+        state = {key: value for key, value in vars(self).items() if key not in vars(Run)}
+        state["options"] = options = dataclasses.replace(self.options, executor=None)
+        if "_job" in vars(self):
+            state["_unplanned"] = vars(self._job) | {"program": None, "options": options}
+        return state
 
-    def _add_reports(self) -> None:
-        job = self._job
-        counts = job.prepared_counts + np.sum([np.asarray(chain.counts) for chain in job.chains], axis=0)
-        for k, mover in enumerate(job.program.movers):
-            own = slice(None) if job.program.weighted else slice(k, k + 1)
-            states = [state for chain in job.chains for state in chain.states[own]]
-            report = self.reports[mover.move] = mover.move.engine.report(states)  # type: ignore[attr-defined]
-            totals = {label: float(n) for label, n in zip(COUNTS.values(), counts[k], strict=True) if n}
-            self.statistics[mover.move] = report.statistics | totals
-
-    def _add_averages(self) -> None:
-        job = self._job
-        kept = sum(map(job.kept, job.chains))
-        swept = sum(chain.sweeps - (job.options.warmup or 0) for chain in job.chains)
-        for (step, label), total in job.program.totals.items():
-            if step in self.statistics:
-                position = job.program.variables.index(total)
-                summed = sum(float(chain.values[position][0]) for chain in job.chains)
-                self.statistics[step][label] = summed / (swept if step in job.program.sweep.steps else kept)
+    @cached_property
+    def _job(self) -> Job:
+        program = None if self._rebuild is None else Program(self._rebuild())
+        if program is None or program.layout != self._layout:
+            raise ModelError(
+                "This copy of a fit cannot derive the sampler that made it. Sample the model again."
+            )
+        return Job(**vars(self).pop("_unplanned") | {"program": program})
 
 
 def run(sweep: Sweep, options: Options, rebuild: Rebuild = None) -> Run:

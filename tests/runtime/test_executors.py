@@ -71,7 +71,7 @@ def test_singletons_stay_single_and_draws_stay_apart():
 
 
 def test_a_run_survives_pickling():
-    first = run(within_gibbs(MH()), Options(50, 100, seed=1))
+    first = run(within_gibbs(MH()), Options(50, 100, seed=1), lambda: within_gibbs(MH()))
     assert_same(pickle.loads(cloudpickle.dumps(first)).extended(20), first.extended(20))
 
 
