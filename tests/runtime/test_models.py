@@ -127,7 +127,8 @@ if __name__ == "__main__":
             here, there = (model.sample(method, 200, seed=1, executor=where) for where in (None, pool))
             np.testing.assert_array_equal(here["loc"], there["loc"])
             np.testing.assert_array_equal(here.weights, there.weights)
-        here, there = (ppl.sample_many([model] * 2, where, method="mh", draws=99, seed=2) for where in (None, pool))
+        options = {"method": "mh", "draws": 99, "seed": 2}
+        here, there = (ppl.sample_many([model] * 2, where, **options) for where in (None, pool))
         np.testing.assert_array_equal(here[1].extend(5)["loc"], there[1].extend(5)["loc"])
 """
 
