@@ -12,13 +12,14 @@ import numpy as np
 
 from ppl.errors import ModelError
 from ppl.files import replacing
-from ppl.runtime.chain import Chain
+from ppl.runtime.chain import Chain, Machine
 from ppl.runtime.job import Job
 from ppl.version import __version__
 
 FORMAT = 1
 _KIND = "econ-ppl checkpoint"
 _FIXED_OPTIONS = ("draws", "warmup", "chains", "thin", "min_ess", "seed")
+_PROBES = 4
 _ADVICE = "Give another path, or delete the file to start afresh."
 
 
@@ -40,6 +41,20 @@ def _unpacked(value: Any, arrays: Any) -> Any:
     return [_unpacked(item, arrays) for item in value] if isinstance(value, list) else value
 
 
+def probe(job: Job) -> list[float]:
+    """The density near a few starts. No fingerprint can see inside one in Python, or the data it uses."""
+    if not job.program.has_python_density:
+        return []
+    machine, found = Machine(job.program, job.options, [], Chain(0)), []
+    for _ in range(_PROBES):
+        machine.draw_start()
+        for mover, target in zip(job.program.movers, machine.targets, strict=True):
+            x = machine.memory[mover.move.point]  # Starts that the user gave are all one point.
+            nearby = x + 1e-3 * (1 + np.abs(x)) * machine.rng.standard_normal(len(x))
+            found.append(target.log_density(nearby.clip(target.lower, target.upper)))
+    return found
+
+
 def save(job: Job, path: str | os.PathLike[str]) -> None:
     chains = list(job.chains)  # Threads go on, but the draws that these chains have kept are final.
     body = {
@@ -57,6 +72,7 @@ def save(job: Job, path: str | os.PathLike[str]) -> None:
         "layout": job.program.layout,
         "options": {name: getattr(job.options, name) for name in _FIXED_OPTIONS},
         "goal": job.goal,
+        "probes": job.probes,
         "body": _packed(body, arrays),
     }
     arrays["header"] = np.frombuffer(json.dumps(header).encode(), dtype=np.uint8)
@@ -92,6 +108,9 @@ def resume(job: Job, path: str | os.PathLike[str]) -> bool:
             OSError,
         ) as error:
             raise ModelError(f"The checkpoint {path} is truncated or damaged ({error}). {_ADVICE}") from error
+    found = probe(job)
+    if len(found) != len(job.probes) or not np.allclose(found, job.probes, rtol=1e-12, atol=1e-12):
+        raise ModelError(f"The checkpoint {path} is of another log density, or of other data. {_ADVICE}")
     return True
 
 
@@ -116,6 +135,7 @@ def _check(header: Any, job: Job, path: object) -> None:
 def _restore(job: Job, header: Any, body: Any) -> None:
     job.options = dataclasses.replace(job.options, seed=header["options"]["seed"])
     job.shared, job.prepared_counts = body["shared"], body["prepared_counts"]
+    job.probes = header["probes"]
     job.aim_for(header["goal"])
     job.chains = [Chain(**fields) for fields in body["chains"]]
     for i, (chain, saved) in enumerate(zip(job.chains, body["rows"], strict=True)):

@@ -27,6 +27,8 @@ class Job:
     """The draws wanted of each chain."""
     rows: list[np.ndarray] = field(default_factory=list)
     """Arrays (chains, at least `goal`, size), one for each of the program's `sizes`."""
+    probes: list[float] = field(default_factory=list)
+    """Values by which a checkpoint recognises a density in Python."""
     first: int = 0
     """The draw that `rows` start with. A worker holds only the draws that it makes."""
 

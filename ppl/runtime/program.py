@@ -105,7 +105,8 @@ class Program:
         self.variables = [n for n in nodes if n.op == "variable" and n is not STREAM and n is not WARMING]
         """All that a chain must remember, in an order that is the same in every process."""
         self.largest = max((node.size for node in nodes), default=0)
-        self.calls_python = any(node.op == "python" for node in nodes) or any(
+        self.has_python_density = any(node.op == "python" for node in nodes)
+        self.calls_python = self.has_python_density or any(
             getattr(type(mover.move.engine), "step", None) is Engine.step for mover in self.movers
         )
 

@@ -126,6 +126,7 @@ def run(sweep: Sweep, options: Options, rebuild: Rebuild = None) -> Run:
         machine = Machine(program, job.options, [], Chain(0))
         job.shared, job.prepared_counts = machine.prepare(), machine.counts
     if options.checkpoint is not None:
+        job.probes = checkpoint.probe(job)
         checkpoint.save(job, options.checkpoint)
     return _finish(job, rebuild)
 

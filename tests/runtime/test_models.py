@@ -69,6 +69,16 @@ def test_a_checkpoint_of_other_data_is_refused(tmp_path):
         normal_model(Y + (np.arange(60) == 30)).sample(**options)
 
 
+def test_a_checkpoint_of_another_python_density_is_refused(tmp_path):
+    def sample(centre):
+        model = ppl.Model.from_log_density(lambda theta: -(float(theta[0] - centre) ** 2), [0.0])
+        return model.sample("mh", 20, warmup=50, checkpoint=tmp_path / "run")
+
+    assert_same(sample(1.0), sample(1.0))
+    with pytest.raises(ModelError, match="another log density"):
+        sample(-1.0)
+
+
 def test_many_models():
     windows = {end: normal_model(Y[end - 20 : end]) for end in (20, 40, 60)} | {
         "again": lambda: normal_model(Y[40:])
