@@ -1,24 +1,17 @@
 """From draws to a paper: diagnostics, a table, plots and a saved fit.
 
-The data is a simulated quarterly growth rate that switches between recession and expansion. Files go to the
-folder named on the command line, or to a new temporary one. This needs the plot and storage extras.
+Does US growth switch between recession and expansion? Files go to the folder named on the command line, or to
+a new temporary one. This needs the plot and storage extras.
 """
 
 import sys
 import tempfile
 from pathlib import Path
 
-import numpy as np
-import pandas as pd
-
 import ppl
+from stdlib_models import datasets
 
-rng = np.random.default_rng(1)
-regime = [1]
-for _ in range(199):
-    regime.append(int(rng.random() < [0.25, 0.93][regime[-1]]))
-quarters = pd.period_range("1975Q1", periods=200, freq="Q")
-growth = pd.Series(np.array([-0.8, 0.9])[regime] + rng.normal(0, 0.6, 200), quarters)
+growth = datasets.us_growth().growth
 
 constant = ppl.Model()
 mean = constant.random("mean", ppl.Normal(0, 2), shape=1, labels=["always"])
@@ -41,8 +34,8 @@ print(fit.summary(), end="\n\n")
 duration = 1 / fit["moves[0, 1]"]
 ((low, high), *_) = fit.hpd(duration, 0.9)
 print(f"A recession lasts {fit.mean(duration):.1f} quarters (90% region: {low:.1f} to {high:.1f}).")
-shrinks = fit.probability(fit["mean[recession]"] < -0.5)
-print(f"P(growth in a recession is below -0.5) = {shrinks.value:.3f}, with an NSE of {shrinks.nse:.3f}.")
+shrinks = fit.probability(fit["mean[recession]"] < 0)
+print(f"P(output falls in a recession) = {shrinks.value:.3f}, with an NSE of {shrinks.nse:.3f}.")
 print(f"Inefficiency factors of the means: {fit.inefficiency('mean').round(1)}")
 print(f"Geweke's z for the variance, by chain: {fit.geweke('variance').round(1)}", end="\n\n")
 
