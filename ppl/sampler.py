@@ -21,7 +21,7 @@ from ppl.engines.base import BaseEngine
 from ppl.engines.catalogue import engine_named
 from ppl.errors import ModelError
 from ppl.graph.node import Node, evaluate, walk
-from ppl.language.expression import array
+from ppl.language.expression import array, map_leaves
 from ppl.plan import Plan
 from ppl.runtime.program import source, target_of
 
@@ -176,9 +176,13 @@ class Sampler:
         ]
         return Plan(blocks, list(self.draft.rewrites), edges, lambda: source(self.sweep(self.kept(None))))
 
-    def fingerprint(self, *more: object) -> str:
+    def fingerprint(self, keep: Sequence[str], init: Mapping[str, Any] | None) -> str:
         """Changes with the model's structure, its data and the method."""
-        digest = hashlib.sha256(repr((self.method, self.fallback, self.collapse, more)).encode())
+        digest = hashlib.sha256(
+            repr(map_leaves(_described, (self.method, self.fallback, self.collapse, keep))).encode()
+        )
+        for value in as_values(self.joint.unknowns, init or {}, "init").values():
+            digest.update(value.tobytes())
         joint = self.model._joint
         roots = (
             [t.density for t in joint.terms]
@@ -197,6 +201,16 @@ class Sampler:
         for unknown in joint.unknowns:
             digest.update(unknown.lower.tobytes() + unknown.upper.tobytes())
         return digest.hexdigest()
+
+
+def _described(choice: Any) -> Any:
+    """The same in every process, which an object's default repr is not."""
+    if not isinstance(choice, BaseEngine):
+        return choice
+    options = {
+        key: value for key, value in vars(choice).items() if isinstance(value, str | int | float | None)
+    }
+    return type(choice).__qualname__, sorted(options.items())
 
 
 def locate(move: Move, values: Values) -> np.ndarray:

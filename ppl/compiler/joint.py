@@ -175,10 +175,9 @@ class Joint:
 
     def probe(self, *nodes: Node) -> list[np.ndarray]:
         """The nodes at a few ordinary points, one in each row."""
+        known = {unknown.node: unknown for unknown in self.unknowns}
         needed = frozenset().union(*(node.variables for node in nodes))
-        return evaluate(
-            nodes, {unknown.node: unknown.probes for unknown in self.unknowns if unknown.node in needed}
-        )
+        return evaluate(nodes, {node: (known.get(node) or _stand_in(node)).probes for node in needed})
 
     def parents(self, unknown: Unknown) -> list[Unknown]:
         """The unknowns that its prior depends on."""
@@ -188,6 +187,14 @@ class Joint:
             for u in self.unknowns
             if u is not unknown and any(u.node in density.variables for density in own)
         ]
+
+
+def _stand_in(node: Node) -> Unknown:
+    """For a variable that is held fixed, and so is not among the unknowns."""
+    leaf = node.details
+    return Unknown.new(
+        leaf.name, (node.size,), "integer" if leaf.discrete else "real", leaf.lower, leaf.upper
+    )
 
 
 def nodes_of(unknowns: Iterable[Unknown]) -> frozenset[Node]:

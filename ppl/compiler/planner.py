@@ -16,6 +16,7 @@ from ppl.compiler.gibbs import (
     interweave,
 )
 from ppl.compiler.joint import Joint, Unknown, listed, nodes_of, size_of
+from ppl.compiler.propriety import improprieties
 from ppl.compiler.rules.base import Conditional, conditional_of
 from ppl.compiler.rules.gaussian import Quadratic
 from ppl.compiler.sweep import Move
@@ -42,7 +43,8 @@ def plan(
         raise ModelError(
             f"fallback={engine.name!r} gives weighted draws, so it cannot be a block of a sweep. Use 'mh' or 'admit'."
         )
-    _collapse_each(draft, lambda u: rules.states.is_singular(joint, u))
+    _filter_states(draft)
+    draft.warnings += improprieties(joint)
     if isinstance(method, Mapping):
         _by_blocks(draft, method, engine, collapse)
     elif method == "gibbs":
@@ -89,12 +91,20 @@ def _collapse_kronecker(draft: Draft) -> None:
     _collapse_each(draft, lambda unknown: len(unknown.shape) == 2, rules.kronecker.matrix_normal)
 
 
+def _filter_states(draft: Draft) -> None:
+    """States with singular noise have no density to sample, so every method integrates them out."""
+    for unknown in [u for u in draft.joint.unknowns if isinstance(u.law, Process)]:
+        if conditional_of(draft.joint, [unknown], rules.states.kalman_states):
+            for cells in [u for u in draft.joint.unknowns if u.role == "missing"]:
+                if found := conditional_of(draft.joint, [cells], rules.states.missing_cells):
+                    draft.collapse(found)
+            _collapse_each(draft, {unknown}.__contains__, rules.states.kalman_states)
+
+
 def sum_out_latents(draft: Draft) -> None:
     """Leave only what a user thinks of as continuous unknowns."""
-    joint = draft.joint
-    _collapse_each(
-        draft, lambda u: rules.states.is_singular(joint, u) or u.kind == "integer" or u.role == "missing"
-    )
+    _filter_states(draft)
+    _collapse_each(draft, lambda unknown: unknown.kind == "integer" or unknown.role == "missing")
 
 
 def _is_cut_latent(unknown: Unknown) -> bool:

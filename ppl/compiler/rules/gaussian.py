@@ -146,7 +146,7 @@ def gaussian(blanket: Blanket) -> Conditional | None:
         return None
     region = blanket.region
     free = not (region.is_bounded or region.limits.size)
-    vouched = all(u.law is not None and u.law.proper for u in blanket.unknowns) and free
+    vouched = all(u.role != "element" and not u.is_improper for u in blanket.unknowns) and free
     if not vouched or any(term.role == "factor" for term in blanket.joint.terms):
         singular = form.singular_probes()
         if singular.size and singular.all() and free and not region.others:

@@ -5,14 +5,15 @@ from typing import Any
 import numpy as np
 
 from ppl.compiler.hessian import assembled, precision_entries
-from ppl.compiler.jacobian import Jacobians, NotAffineError
+from ppl.compiler.jacobian import Jacobians, NotAffineError, merged
 from ppl.compiler.joint import Joint, Unknown
 from ppl.compiler.rules.base import Blanket, Conditional, rule
+from ppl.compiler.rules.gaussian import gaussian
 from ppl.distributions.processes import LinearStates, RandomWalk
 from ppl.distributions.real import Normal
 from ppl.distributions.vector import MvNormal
 from ppl.errors import ModelError
-from ppl.graph.algebra import part, take
+from ppl.graph.algebra import add_all, part, take, total
 from ppl.graph.calls import STREAM, call
 from ppl.graph.functions import ONE
 from ppl.graph.gradient import gradients
@@ -120,3 +121,35 @@ def kalman_states(blanket: Blanket) -> Conditional | None:
         lambda: {x: mean},
         form="Normal, by forward filtering and backward sampling",
     )
+
+
+def missing_cells(blanket: Blanket) -> Conditional | None:
+    """The cells that are present in a normal row are normal too, with those rows and columns of the covariance.
+
+    Written so, the marginal stays visibly quadratic in the states, which the filter needs.
+    """
+    term, *others = blanket.joint.terms
+    law, value, found = term.law, term.value, gaussian(blanket)
+    if (
+        others
+        or type(law) is not MvNormal
+        or law.matrix.ndim != 2
+        or value is None
+        or not (found and found.marginal)
+    ):
+        return None
+    k, cells = value.dims[-1], Jacobians([blanket.unknowns[0].node])
+    present = np.ones(value.node.size, dtype=bool)
+    present[merged(cells.of(value.node)).rows] = False
+    data, mean = (
+        Expr(cells.at_zero([value.node])[0], (len(present) // k, k)),
+        np.broadcast_to(law.mean, value.dims),
+    )
+    patterns, which = np.unique(present.reshape(-1, k), axis=0, return_inverse=True)
+    densities = []
+    for number, pattern in enumerate(patterns):
+        rows, columns = np.flatnonzero(which.ravel() == number)[:, None], np.flatnonzero(pattern)
+        seen = MvNormal(mean.reshape(-1, k)[rows, columns], cov=law.cov[columns[:, None], columns])
+        densities.append(total(seen.log_density(data[rows, columns]).node))
+    found.marginal = lambda: add_all(densities)
+    return found
