@@ -149,7 +149,11 @@ def _one_t(survey: Survey, pool: Pool) -> TMixture:
     centre, covariance = mode.x + mode.factor @ mean, mode.factor @ spread @ mode.factor.T
     tails = (5.0, 10.0, 20.0 + dim, 50.0 + 5 * dim)
     choices = [TMixture([1.0], [centre], [covariance * (1 - 1.5 / df)], df) for df in tails]
-    return _with_tails(survey.target, max(choices, key=pool.efficiency), mode.x)
+    # Only draws from far out can show what light tails would cost.
+    pool.add(TMixture([1.0], [centre], [1.5 * covariance], 4.0), count)
+    core = max(choices, key=pool.efficiency)
+    share = float(np.clip(0.95 - pool.efficiency(core), 0.04, 0.25)) / 3
+    return _with_tails(survey.target, core, mode.x).fattened(share)
 
 
 def _with_tails(target: Target, core: TMixture, mode: np.ndarray) -> TMixture:
@@ -173,7 +177,7 @@ def _with_tails(target: Target, core: TMixture, mode: np.ndarray) -> TMixture:
         scales = scale + 1.5 * long[:, :, None] * long[:, None]
         tails = TMixture(shares, centre + 1.5 * long, scales, min(core.df[0], 10.0 + target.dim))
         core = core.joined(tails, min(shares.sum(), 0.3))
-    return core.fattened(_DEFENCE / 2)
+    return core
 
 
 def _round_size(dim: int, components: int) -> int:

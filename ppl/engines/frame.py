@@ -7,12 +7,10 @@ A frame is two entries of an engine's state, "centre" and the lower triangular "
 import numpy as np
 
 from ppl.engines.base import Engine, State
-from ppl.engines.optimise import Optimum, climb, find_mode, require_proper
+from ppl.engines.optimise import Optimum, climb, climb_afresh, find_mode, require_proper
 from ppl.engines.probing import curvature, lower_factor
 from ppl.engines.tails import require_integrable
 from ppl.engines.target import Target
-
-_NEWTON_STEPS = 40
 
 
 def _is_typical(target: Target, optimum: Optimum, rng: np.random.Generator) -> bool:
@@ -29,7 +27,7 @@ def fit_frame(target: Target, x: np.ndarray, rng: np.random.Generator) -> State:
     "sound" says whether the frame can stand for the target, "walled" whether the mode is on a boundary, and
     "height" is the log density at its centre.
     """
-    found = climb(target, x, _NEWTON_STEPS)
+    x, found = climb_afresh(target, x, rng)
     if found.on_boundary and not found.diverged:
         found = find_mode(target, found.x, rng)
     require_proper(target, found)

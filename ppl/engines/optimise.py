@@ -14,7 +14,7 @@ from ppl.engines.probing import Curvature, bends, coordinate_scales, curvature, 
 from ppl.engines.target import Target
 from ppl.errors import ModelError
 
-__all__ = ["Optimum", "climb", "curvature", "find_mode", "require_proper"]
+__all__ = ["Optimum", "climb", "climb_afresh", "curvature", "find_mode", "require_proper"]
 
 _TOLERANCE = 1e-9
 _NEWTON_STEPS = 60
@@ -55,6 +55,9 @@ def find_mode(
         points = [first, *_other_starts(target, first, starts - 1, rng)]
         if anneal:
             points.append(_anneal(target, first, rng))
+        if starts == 1 and not anneal:
+            begun, found = climb_afresh(target, first.x, rng)
+            return found if found.converged else _optimise(target, _first_point(target, begun))
         return max((_optimise(target, point) for point in points), key=lambda found: found.log_density)
 
 
@@ -63,6 +66,21 @@ def climb(target: Target, start: np.ndarray, steps: int = _NEWTON_STEPS) -> Opti
     with np.errstate(all="ignore"):
         first = _first_point(target, start)
         return _describe(target, _newton(target, first, steps), first.x)
+
+
+def climb_afresh(target: Target, start: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, Optimum]:
+    """A climb and where it began, which is elsewhere if it stalls far below the target's other starts.
+
+    That happens where a recursion explodes, and the density is too small for its slopes to mean anything.
+    """
+    found = climb(target, start, 40)
+    if not found.converged and target.draw_starts is not None:
+        points = target.draw_starts(40, rng)
+        values = target.log_density(points)
+        if values.max() > found.log_density + 10:
+            start = points[values.argmax()]
+            found = climb(target, start, 40)
+    return start, found
 
 
 def require_proper(target: Target, optimum: Optimum) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ppl.engines.ascent import ascend
 from ppl.engines.mixture import TMixture
-from ppl.engines.optimise import Optimum, climb, require_proper
+from ppl.engines.optimise import Optimum, climb, climb_afresh, require_proper
 from ppl.engines.probing import curvature
 from ppl.engines.tails import require_integrable
 from ppl.engines.target import Target
@@ -28,17 +28,17 @@ class Survey:
     """
 
     def __init__(self, target: Target, start: np.ndarray, rng: np.random.Generator) -> None:
-        self.target, self.start, self.rng = target, np.array(start, dtype=float), rng
-        first = climb(target, start, 40)
+        self.target, self.rng = target, rng
+        start, first = climb_afresh(target, np.array(start, dtype=float), rng)
         require_proper(target, first)
         self.funnel = False
         """Whether the density rises without end into a narrowing neck, so that it has no mode."""
         if not self._is_mode(first):
-            here, height = curvature(target, self.start), target.log_density(self.start)
+            here, height = curvature(target, start), target.log_density(start)
             narrowing = np.log(first.scales / here.scales)
             self.funnel = bool(narrowing.min() < -10 and first.scales.min() < 1e-6)
             if self.funnel:
-                first = Optimum(**vars(here), x=self.start, log_density=height, converged=False, escape=None)
+                first = Optimum(**vars(here), x=start, log_density=height, converged=False, escape=None)
         require_integrable(target, first.x, first.axes)
         self.modes = [first]
         self.exhausted = True
@@ -51,7 +51,7 @@ class Survey:
     @property
     def important(self) -> list[Optimum]:
         least = log_mass(self.modes[0]) - _NEGLIGIBLE
-        return [mode for mode in self.modes if log_mass(mode) > least]
+        return [mode for mode in self.modes if log_mass(mode) >= least]
 
     def mixture(self, df: float, inflation: float = 1.0, evenness: float = 0.0) -> TMixture:
         """A t at each mode that matters. `evenness` is the share of weight that is spread equally."""
