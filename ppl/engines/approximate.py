@@ -150,7 +150,8 @@ def _one_t(survey: Survey, pool: Pool) -> TMixture:
     tails = (5.0, 10.0, 20.0 + dim, 50.0 + 5 * dim)
     choices = [TMixture([1.0], [centre], [covariance * (1 - 1.5 / df)], df) for df in tails]
     # Only draws from far out can show what light tails would cost.
-    pool.add(TMixture([1.0], [centre], [1.5 * covariance], 4.0), count)
+    even = effective_size(normalised(pool.log_weights)) > 0.8 * count
+    pool.add(TMixture([1.0], [centre], [1.5 * covariance], 4.0), count // 2 if even else count)
     core = max(choices, key=pool.efficiency)
     share = float(np.clip(0.95 - pool.efficiency(core), 0.04, 0.25)) / 3
     return _with_tails(survey.target, core, mode.x).fattened(share)
