@@ -119,11 +119,11 @@ class Sampler:
                 needed = needed.union(*(value.variables for value in step.values.values()))
         steps = self.draft.steps
         exact = [step for step in steps if isinstance(step, Assign)]
-        settles = len(exact) < len(steps) and not self.draft.hidden
+        settling = self.draft.settling or (exact * _SETTLING_SWEEPS if len(exact) < len(steps) else [])
         start = functools.partial(
             self._start, None if init is None else as_values(self.joint.unknowns, init, "init")
         )
-        return Sweep(steps, recovery, records, start, exact * _SETTLING_SWEEPS * settles)
+        return Sweep(steps, recovery, records, start, settling)
 
     def _start(self, init: Values | None, rng: np.random.Generator) -> Values:
         if not self.draft.joint.unknowns:

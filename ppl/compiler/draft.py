@@ -49,6 +49,8 @@ class Draft:
     latents: list[Augmentation] = field(default_factory=list)
     rewrites: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    settling: list[Assign] = field(default_factory=list)
+    """Run once from the start, if the sweep's own exact steps will not do."""
     hidden: list[Assign] = field(default_factory=list)
     """Steps that only keep the books, and are not shown in the plan."""
 
@@ -83,7 +85,8 @@ class Draft:
         self.steps.append(step)
         return step
 
-    def keep_books(self, values: dict[Node, Node], owner: Sequence[Unknown]) -> None:
-        step = Assign(values, Block(names_of(owner), "change of variables", True))
+    def keep_books(self, values: dict[Node, Node], owner: Sequence[Unknown], adapts: bool = False) -> Assign:
+        step = Assign(values, Block(names_of(owner), "change of variables", True), adapts=adapts)
         self.steps.append(step)
         self.hidden.append(step)
+        return step

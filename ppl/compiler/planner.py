@@ -21,6 +21,7 @@ from ppl.compiler.rules.base import Conditional, conditional_of
 from ppl.compiler.rules.gaussian import Quadratic
 from ppl.compiler.sweep import Move
 from ppl.compiler.transforms import free_size
+from ppl.compiler.whitening import add_whitened_sweep
 from ppl.distributions.composite import Mixture
 from ppl.distributions.processes import Process
 from ppl.engines.base import BaseEngine, Engine, WeightedEngine
@@ -263,6 +264,8 @@ def _automatic(draft: Draft, fallback: BaseEngine | None, collapse: bool) -> Non
     awkward = any(unknown.kind == "integer" or _is_cut_latent(unknown) for unknown in joint.unknowns)
     if not awkward and _dimension(joint.unknowns) <= SMALL:
         add_engine_steps(draft, joint, joint.unknowns, engine, _why_whole(draft, blocks))
+        return
+    if collapse and not awkward and fallback is None and add_whitened_sweep(draft):
         return
     # Probit and logit latents mix badly when outcomes are rare, so they are used only where NUTS has trouble.
     found = blocking(

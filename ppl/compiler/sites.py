@@ -28,7 +28,7 @@ class Site:
     """The law of the missing rows, which the density simply omits, and their shape."""
     left_out_shape: Shape = ()
     direct: Node | None = None
-    """Where the joint holds latents that sampling needs, the log density without them. It cannot be compiled."""
+    """The log density without the latents that sampling needs. It cannot be compiled."""
 
 
 def summed(density: Any, batch: Shape) -> Node:
@@ -56,15 +56,8 @@ def _terms(name: str, law: Distribution, value: Expr, role: str) -> list[Term]:
         return [*_terms(name, law.dist, value, role), Term(name, -summed(law._log_mass(), batch), role)]
     if isinstance(law, Censored) and value.value is not None:
         return _censored_terms(name, law, value, role)
-    return [
-        Term(
-            name,
-            summed(law.log_density(value), batch),
-            role,
-            law.whole if isinstance(law, Folded) else law,
-            value,
-        )
-    ]
+    kernel = law.whole if isinstance(law, Folded) else law
+    return [Term(name, summed(law.log_density(value), batch), role, kernel, value)]
 
 
 def _censored_sides(law: Censored, data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -81,7 +74,10 @@ def _censored_terms(name: str, law: Censored, value: Expr, role: str) -> list[Te
     for side, rows in (("lower", low), ("upper", high)):
         if count := int(rows.sum()):
             part = law._rows(rows)
-            edge, infinite = np.broadcast_to(getattr(part, side), count), array(np.full(count, math.inf))
+            edge, infinite = (
+                array(np.broadcast_to(getattr(part, side), count)),
+                array(np.full(count, math.inf)),
+            )
             density = summed(part._log_at_lower() if side == "lower" else part._log_at_upper(), (count,))
             beyond = (-infinite, edge) if side == "lower" else (edge, infinite)
             terms.append(Term(name, density, role, part.dist, beyond=beyond))
@@ -97,7 +93,8 @@ def _conditions(name: str, law: Distribution, value: Expr, bounds: list[Expr]) -
     return [condition for condition in found if not is_certain(condition.holds)]
 
 
-def _hull(bound: Any, end: int) -> Any:
+def hull(bound: Any, end: int) -> Any:
+    """The lowest (0) or highest (1) that a bound can be."""
     bound = array(bound)
     return interval(bound.node)[end] if bound.value is None else bound.value
 
@@ -109,10 +106,10 @@ def prior_site(name: str, law: Distribution, shape: Shape) -> Site:
             "np.clip of it, or compare it with zero"
         )
     support = law.support
-    kind, lower = support.kind, _hull(support.lower, 0)
+    kind, lower = support.kind, hull(support.lower, 0)
     if kind == "definite" and shape[-1] == 1:
         kind, lower = "real", 0.0
-    unknown = Unknown.new(name, shape, kind, lower, _hull(support.upper, 1), law)
+    unknown = Unknown.new(name, shape, kind, lower, hull(support.upper, 1), law)
     value = unknown.expr
     random_bounds = [bound for bound in support.bounds_on(value) if len(bound.node.variables) > 1]
     return Site(
@@ -120,35 +117,37 @@ def prior_site(name: str, law: Distribution, shape: Shape) -> Site:
     )
 
 
+def _inner(law: Distribution) -> Distribution:
+    return law.dist if isinstance(law, Censored) else law
+
+
 def likelihood_site(name: str, law: Distribution, data: np.ndarray) -> Site:
-    site, missing, inner = Site(), np.isnan(data), law.dist if isinstance(law, Censored) else law
-    rank = law._event_rank()
-    absent = missing.all(axis=tuple(range(data.ndim - rank, data.ndim)))
-    if absent.any() and not isinstance(inner, Process) and type(inner).draw is not Distribution.draw:
+    site, rank = Site(), law._event_rank()
+    absent = np.isnan(data).all(axis=tuple(range(data.ndim - rank, data.ndim)))
+    if absent.any() and not isinstance(_inner(law), Process) and law._can_draw():
         site.left_out, site.left_out_shape = law._rows(absent), data[absent].shape
-        site.joint.conditions += _conditions(name, site.left_out, array(np.zeros(0)), []) if not rank else []
+        site.joint.conditions += [] if rank else _conditions(name, site.left_out, array(np.zeros(0)), [])
         law, data = law._rows(~absent), data[~absent]
-        inner, missing = law.dist if isinstance(law, Censored) else law, np.isnan(data)
     if not data.size:
         return site
-    lower, upper = (
-        np.array(np.broadcast_to(_hull(b, i), data.shape), float) for i, b in enumerate(_ends(inner))
-    )
-    hidden, label, role = missing, f"{name}_missing", "missing"
+    support = _inner(law).support
+    lower, upper = hull(support.lower, 0), hull(support.upper, 1)
+    hidden, role = np.isnan(data), "missing"
     if isinstance(law, MvProbit):
         site.direct = total(array(law.log_density(data)).node)
-        (lower, upper), hidden, law = law._latent_box(data), np.ones(data.shape, bool), law.utility
-        label, role = f"{name}_latent", "latent"
+        (lower, upper), hidden = law._latent_box(data), np.ones(data.shape, bool)
+        law, role = law.utility, "latent"
     elif isinstance(law, Censored) and rank:
         low, high = _censored_sides(law, data)
-        lower, upper = np.where(high, data, lower), np.where(low, data, upper)
-        hidden, law, label, role = missing | low | high, inner, f"{name}_latent", "latent"
-    value = array(data)
+        lower, upper, hidden = np.where(high, data, lower), np.where(low, data, upper), hidden | low | high
+        law, role = law.dist, "latent"
+    value = Expr(data)
     if hidden.any():
-        if law.support.kind not in ("real", "integer"):
-            raise ModelError("a simplex or a matrix can be missing as a whole, but not in part")
+        if law.support.kind not in ("real", "integer") or law._demands(value):
+            raise ModelError(f"a value of {type(law).__name__} can be missing as a whole, but not in part")
         cells = np.flatnonzero(hidden)
-        unknown = Unknown.new(label, cells.shape, law.support.kind, lower[hidden], upper[hidden], role=role)
+        lower, upper = (np.broadcast_to(end, data.shape)[hidden] for end in (lower, upper))
+        unknown = Unknown.new(f"{name}_{role}", cells.shape, law.support.kind, lower, upper, role=role)
         known = (np.flatnonzero(~hidden), constant(data[~hidden]))
         value = Expr(placed(data.size, (cells, unknown.node), known), data.shape)
         site.joint.unknowns.append(unknown)
@@ -157,7 +156,3 @@ def likelihood_site(name: str, law: Distribution, data: np.ndarray) -> Site:
     site.joint.terms += _terms(name, law, value, "likelihood")
     site.joint.conditions += _conditions(name, law, value, bounds)
     return site
-
-
-def _ends(law: Distribution) -> tuple[Any, Any]:
-    return law.support.lower, law.support.upper

@@ -22,6 +22,8 @@ class Assign:
     block: Block
     averages: dict[str, Node] = field(default_factory=dict)
     """Scalars, computed from the old values too, whose means after the warm-up go to the block's statistics."""
+    adapts: bool = False
+    """True for a step that runs in the warm-up only."""
 
 
 @dataclass(eq=False)

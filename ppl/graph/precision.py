@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from ppl.graph.calls import STREAM, Structure, call, kernel_operation, run_kernel
+from ppl.graph.gradient import NotDifferentiableError
 from ppl.graph.node import Node, constant
 from ppl.kernels import skyline
 
@@ -44,7 +45,18 @@ class Pattern:
         return call(skyline.whiten, self.n, self.structure, factor, x, work=skyline.whiten_work(self.layout))
 
     def colour(self, factor: Node, z: Node) -> Node:
-        return call(skyline.colour, self.n, self.structure, factor, z, work=skyline.colour_work(self.layout))
+        work = skyline.colour_work(self.layout)
+        return call(skyline.colour, self.n, self.structure, factor, z, work=work, op="colour")
+
+    def colour_transposed(self, factor: Node, gradient: Node) -> Node:
+        work = skyline.colour_work(self.layout)
+        return call(skyline.colour_transposed, self.n, self.structure, factor, gradient, work=work)
+
+
+def _colour_adjoint(node: Node, adjoint: Node, position: int) -> Node:
+    if position == 0:
+        raise NotDifferentiableError("colour")
+    return node.details.layout[0].pattern.colour_transposed(node.args[0], adjoint)
 
 
 def _log_determinant_adjoint(node: Node, adjoint: Node, position: int) -> Node:
@@ -57,3 +69,4 @@ def _log_determinant_adjoint(node: Node, adjoint: Node, position: int) -> Node:
 
 kernel_operation("factor", run_kernel, lambda node, adjoint, position: adjoint)
 kernel_operation("factor_log_determinant", run_kernel, _log_determinant_adjoint)
+kernel_operation("colour", run_kernel, _colour_adjoint)

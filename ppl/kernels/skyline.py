@@ -18,7 +18,7 @@ from ppl.kernels.substitution import (
 from ppl.kernels.truncated import feasible_interval, narrowed, truncated_exponential, truncated_normal
 
 __all__ = [
-    "Skyline", "analyse", "colour", "colour_work", "draw_gaussian", "draw_gaussian_work",
+    "Skyline", "analyse", "colour", "colour_transposed", "colour_work", "draw_gaussian", "draw_gaussian_work",
     "draw_restricted_gaussian", "draw_restricted_gaussian_work", "draw_truncated_gaussian",
     "draw_truncated_gaussian_work", "factorise", "log_determinant", "selected_inverse",
     "selected_inverse_work", "solve", "solve_work", "whiten", "whiten_work",
@@ -87,6 +87,16 @@ def colour(structure: Ints, factor: Floats, z: Floats, work: Floats, out: Floats
     for j in range(structure[0]):
         work[j] *= math.sqrt(factor[j])
     solve_upper(structure, factor, work)
+    _scatter(structure, work, out)
+
+
+@kernel
+def colour_transposed(structure: Ints, factor: Floats, gradient: Floats, work: Floats, out: Floats) -> None:
+    """R'⁻¹ gradient, which carries a gradient back through `colour`."""
+    _gather(structure, gradient, work)
+    solve_lower(structure, factor, work)
+    for j in range(structure[0]):
+        work[j] *= math.sqrt(factor[j])
     _scatter(structure, work, out)
 
 

@@ -207,7 +207,7 @@ class Machine:
     def _sweep(
         self, done: int, until: int, thin: int, kept: list[Routine], sources: list[Any], rows: list[Any]
     ) -> int:
-        swept = self.program.swept
+        swept = [part for part in self.program.swept if self.is_warming or not _adapts(part)]
         failed = self.run(
             [*swept, *kept], done, until, thin, len(swept), list(zip(sources, rows, strict=True))
         )
@@ -252,6 +252,10 @@ class Machine:
             f"The update of {_names(step)}{sampler} failed {when}: {cause}. Try a proper or tighter prior, "
             "data on a scale nearer to one, or another start with init=."
         )
+
+
+def _adapts(part: Routine | Mover) -> bool:
+    return isinstance(part, Routine) and isinstance(part.step, Assign) and part.step.adapts
 
 
 def _names(step: Assign | Move | None) -> str:

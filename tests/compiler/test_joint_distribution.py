@@ -33,6 +33,10 @@ def largest_z(build, method, fallback=None, sweeps=30_000, tamper=None):
     refresh = Draft(whole, whole)
     add_sweep(refresh, blocking(whole, [data]), ppl.Slice(), ancillary_steps=False)
     steps = [*draft.steps, *map(step_of, reversed(draft.collapsed)), *refresh.steps]
+    # New data changes the whitening, so the whitened values must be worked out again after it.
+    steps += [
+        Assign(s.values, s.block) for s in draft.hidden if s.adapts and "whitened" in str(list(s.values))
+    ]
     for step in steps:
         if isinstance(step, Move):
             step.moves, step.draw_prior = True, None
@@ -41,7 +45,7 @@ def largest_z(build, method, fallback=None, sweeps=30_000, tamper=None):
     prior = m.sample_prior(40_000, seed=1)
     start = {u.node: prior[u.name][0, 0].astype(float).ravel() for u in whole.unknowns}
     start |= {u.node: u.probes[0] for u in draft.joint.unknowns if u.node not in start}
-    settling = [step for step in steps if isinstance(step, Assign) and not draft.hidden]
+    settling = draft.settling or [step for step in steps if isinstance(step, Assign)]
     sweep = Sweep(steps, [], {u.name: u.node for u in whole.unknowns}, lambda rng: start, settling)
     chain = run(sweep, Options(draws=sweeps, warmup=600, chains=1, seed=2, progress=False)).values
     ours, theirs = features({n: chain[n][0] for n in names}), features({n: prior[n][0] for n in names})
@@ -83,11 +87,23 @@ def many_counts(m, observe):
     observe("y", ppl.Binomial(2, 0.1 + 0.8 / (1 + np.exp(-b))), 32)
 
 
+def logit_effects(m, observe):
+    b = m.random("b", ppl.Normal(m.random("mu", ppl.Normal(-1, 0.3)), var=variance(m) / 8), shape=32)
+    observe("y", ppl.Binomial(2, logit=b), 32)
+
+
+def heavy_volatility(m, observe):
+    h = m.random("h", ppl.AR(0.5, 0.0, var=variance(m) / 4), shape=32)
+    observe("y", ppl.StudentT(8, 0, np.exp(h / 2)), 32)
+
+
 @pytest.mark.parametrize(
     ("build", "method", "fallback"),
     [
         (long_volatility, "auto", None),
         (long_student_walk, "auto", ppl.Slice()),
+        (heavy_volatility, "auto", None),
+        (logit_effects, "auto", None),
         (many_counts, "auto", None),
         (many_counts, "gibbs", "random-walk"),
     ],
