@@ -2,20 +2,24 @@
 
 import math
 import operator
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ppl.compiler.joint import Joint
-from ppl.distributions.base import Distribution
-from ppl.distributions.composite import Censored
+from ppl.compiler.joint import Condition, Joint
+from ppl.compiler.regions import is_empty, parts_of
+from ppl.compiler.sites import hull
+from ppl.distributions.base import Distribution, Support
+from ppl.distributions.composite import Bounded, Censored
 from ppl.errors import ModelError
+from ppl.graph.certainty import is_certain
+from ppl.graph.node import Node
 from ppl.language.expression import Expr, Shape, array
 from ppl.language.intake import disagreement, first, place
 from ppl.language.linalg import is_definite
-from ppl.language.scan import PLACEHOLDER
+from ppl.language.shaping import PLACEHOLDER, is_whole
 
 _TOLERANCE = 1e-6
 _MOST_ELEMENTS = 200_000_000
@@ -36,45 +40,60 @@ def check_expression(expr: Expr, owner: object) -> None:
 
 def check_law(law: Any, owner: object, index: pd.Index | None = None) -> None:
     if not isinstance(law, Distribution):
-        hint = (
-            "Call it, as in ppl.Normal(0, 1)"
-            if isinstance(law, type)
-            else "Use one of ppl's, such as ppl.Normal(0, 1)"
-        )
-        raise ModelError(f"{law!r} is not a distribution. {hint}")
-    for parameter in given_parameters(law):
-        check_expression(parameter, owner)
-        missing, infinite = parameter.non_finite
-        if (
-            fault := missing
-            or (None if _takes_infinity(law) else infinite)
-            or disagreement(index, parameter.index)
-        ):
-            raise ModelError(fault)
-        index = parameter.index if index is None else index
+        hint = "Call it, as in" if isinstance(law, type) else "Use one of ppl's, such as"
+        raise ModelError(f"{law!r} is not a distribution. {hint} ppl.Normal(0, 1)")
+    for member in law._family():
+        for _, parameter in member._parameters():
+            check_expression(parameter, owner)
+            missing, infinite = parameter.non_finite
+            if fault := missing or (None if member.takes_infinity else infinite):
+                raise ModelError(fault)
+            if fault := disagreement(index, parameter.index):
+                raise ModelError(fault)
+            index = parameter.index if index is None else index
     try:
         law._natural_shape()
     except ValueError:
-        shapes = " and ".join(str(parameter.dims) for parameter, _ in law._ranked_parameters())
+        shapes = " and ".join(str(parameter.dims) for parameter in given_parameters(law))
         raise ModelError(f"the parameters' shapes {shapes} do not broadcast together") from None
-    for rule, holds in law.domain().items():
-        if (known := array(holds).value) is not None and not known.all():
-            raise ModelError(
-                f"{rule}, but this fails{place(first(known == 0), array(holds).rows) or ' for the value given'}"
-            )
+    for rule, condition in law.domain().items():
+        holds = array(condition)
+        if holds.value is not None and not holds.value.all():
+            where = place(first(holds.value == 0), holds.rows) or " for the value given"
+            raise ModelError(f"{rule}, but this fails{where}")
 
 
 def given_parameters(law: Distribution) -> list[Expr]:
     return [parameter for parameter, _ in law._ranked_parameters()]
 
 
-def _takes_infinity(law: Distribution) -> bool:
-    inner = [x for value in vars(law).values() for x in (value if type(value) is list else [value])]
-    return law.takes_infinity or any(_takes_infinity(x) for x in inner if isinstance(x, Distribution))
+def is_impossible(holds: Node) -> bool:
+    """Whether the supports alone rule out a condition that is not certain."""
+    opposite = {"less": "less_equal", "less_equal": "less"}
+    return holds.is_constant or any(
+        part.op in opposite and is_certain(part.args[1].apply(opposite[part.op], part.args[0]))
+        for part in parts_of(holds)
+    )
+
+
+def check_constraint(new: Condition, joint: Joint) -> None:
+    """Refuse a region with no volume, where intervals or a linear program can tell."""
+    for part in parts_of(new.holds):
+        if part.op == "equal" and not all(is_whole(side) for side in part.args):
+            raise ModelError(
+                "an equality of continuous values has probability zero. Solve it for one of them"
+            )
+    if is_impossible(new.holds):
+        raise ModelError("no point meets it, given the priors' supports. Check its direction")
+    conditions = [new, *(c for c in joint.conditions if c.role == "constraint")]
+    involved = frozenset().union(*(condition.holds.variables for condition in conditions))
+    linked = [unknown for unknown in joint.unknowns if unknown.node in involved]
+    if all(unknown.kind != "integer" for unknown in linked) and is_empty(linked, conditions):
+        raise ModelError("no point meets it together with the priors' supports and the earlier constraints")
 
 
 def check_simplexes(law: Distribution, joint: Joint) -> None:
-    for name, p in law._simplexes().items():
+    for name, p in (item for member in law._family() for item in member._simplexes().items()):
         sums = joint.probe(np.sum(p, axis=-1).node)[0]
         if (wrong := np.abs(sums - 1) > _TOLERANCE).any():
             row = place(first(wrong)[1:]) if sums.shape[1] > 1 else ""
@@ -104,19 +123,23 @@ def as_shape(shape: Any, law: Distribution, labels: Any) -> Shape:
         )
     if not fits(law, dims):
         raise ModelError(
-            f"shape is {dims}, which its distribution's parameters{_describe(natural)} do not fit. shape is the "
-            "whole shape of the value, vector or matrix axes included"
+            f"shape is {dims}, which {_describe(law)} do not fit. shape is the whole shape of the value, "
+            "vector or matrix axes included"
         )
     return dims
 
 
-def _describe(natural: Shape | None) -> str:
-    return "" if natural is None else f" (shape {natural})"
+def _describe(law: Distribution) -> str:
+    natural = law._natural_shape()
+    shapes = [natural] if natural is not None else [p.dims for p in given_parameters(law) if p.dims]
+    return f"its distribution's parameters (shape {' and '.join(map(str, shapes or [()]))})"
 
 
 def fits(law: Distribution, dims: Shape) -> bool:
     try:
         return law._fits(dims)
+    except ModelError:
+        raise
     except ValueError:
         return False
 
@@ -157,49 +180,61 @@ def check_data(law: Distribution, data: Expr) -> np.ndarray:
         raise ModelError("the data is empty")
     if not fits(law, values.shape):
         raise ModelError(
-            f"the data has shape {values.shape}, which its distribution's parameters{_describe(law._natural_shape())} do "
-            "not fit without repeating observations. Make the shapes agree: a column of shape (n, 1) needs .ravel()"
+            f"the data has shape {values.shape}, which {_describe(law)} do not fit without repeating "
+            "observations. Make the shapes agree: a column of shape (n, 1) needs .ravel()"
         )
-
-    def refuse(offending: np.ndarray, problem: str) -> None:
+    if isinstance(law, Censored):
+        values = law._snapped(values)
+    for offending, problem in _offences(law, values):
         if offending.any():
             cell = first(offending)
-            shown = f"{values[cell]:g}" if offending.shape == values.shape else "the value"
+            shown = f"{values[cell]:.12g}" if offending.shape == values.shape else "the value"
             raise ModelError(f"{shown}{place(cell, data.rows, data.columns)} {problem}")
-
-    support, present, family = law.support, ~np.isnan(values), type(law).__name__
-    refuse(np.isinf(values), "is not finite. Use NaN for a missing value")
-    if support.kind == "integer":
-        refuse(
-            present & (np.floor(values) != values),
-            f"is not a whole number, as {family} needs. Round it, or choose another distribution",
-        )
-    for holds in support.bounds_on(values):
-        if holds.value is not None:
-            advice = (
-                "Record a censored value as its bound"
-                if isinstance(law, Censored)
-                else "Mend the data, or choose another distribution"
-            )
-            refuse(
-                present & (holds.value == 0),
-                f"lies outside the support of {family}{_range(support)}. {advice}",
-            )
-    if support.kind == "simplex":
-        refuse(np.abs(values.sum(axis=-1) - 1) > _TOLERANCE, "does not sum to one")
-    if support.kind in ("definite", "correlation"):
-        refuse(
-            present.all(axis=(-2, -1)) & (is_definite(values).value == 0),
-            "is not symmetric and positive definite",
-        )
-    for rule, holds in law._demands(array(values)).items():
-        if (known := array(holds).value) is not None:
-            refuse(present.all(axis=-1) & (known == 0), f"breaks a rule: {rule}")
     return values
 
 
-def _range(support: Any) -> str:
+def _offences(law: Distribution, values: np.ndarray) -> Iterator[tuple[np.ndarray, str]]:
+    """Each way for data to be impossible, with the cells or whole values that are."""
+    support, present, family = law.support, ~np.isnan(values), type(law).__name__
+    yield np.isinf(values), "is not finite. Use NaN for a missing value"
+    if support.kind == "integer":
+        cure = "Round it, or choose another distribution"
+        yield present & (np.floor(values) != values), f"is not a whole number, as {family} needs. {cure}"
+    lower, upper = hull(support.lower, 0), hull(support.upper, 1)
+    outside = (values < lower) | (values > upper) if support.closed else (values <= lower) | (values >= upper)
+    cure = "Mend the data, or choose another distribution"
+    cure = "Record a censored value as its bound" if isinstance(law, Censored) else cure
+    yield outside, f"lies outside the support of {family}{_range(support)}. {cure}"
+    if support.kind == "simplex":
+        yield np.abs(values.sum(axis=-1) - 1) > _TOLERANCE, "does not sum to one"
+    if support.kind in ("definite", "correlation"):
+        yield (
+            present.all(axis=(-2, -1)) & (is_definite(values).value == 0),
+            "is not symmetric and positive definite",
+        )
+    if support.kind == "correlation":
+        yield (
+            np.eye(values.shape[-1]) * np.abs(values - 1) > _TOLERANCE,
+            "lies on the diagonal, so it must be one",
+        )
+    for rule, holds in law._demands(Expr(values)).items():
+        if (known := array(holds).value) is not None:
+            yield present.all(axis=-1) & (known == 0), f"breaks a rule: {rule}"
+    if isinstance(law, Bounded):
+        yield from _offences(law.dist, _uncensored(law, values))
+
+
+def _uncensored(law: Bounded, values: np.ndarray) -> np.ndarray:
+    """A value recorded at a bound need not be one that the inner law can take."""
+    if not isinstance(law, Censored):
+        return values
+    return np.where((values <= hull(law.lower, 1)) | (values >= hull(law.upper, 0)), np.nan, values)
+
+
+def _range(support: Support) -> str:
     lower, upper = array(support.lower).node.number, array(support.upper).node.number
     if lower is None or upper is None:
         return ""
-    return f", {'[' if support.closed else '('}{lower:g}, {upper:g}{']' if support.closed and upper < math.inf else ')'}"
+    left = "[" if support.closed and lower > -math.inf else "("
+    right = "]" if support.closed and upper < math.inf else ")"
+    return f", {left}{lower:g}, {upper:g}{right}"

@@ -10,8 +10,7 @@ from typing import Any, Literal, Self
 import numpy as np
 
 from ppl import checks
-from ppl.compiler.joint import Condition, Joint, Term, Unknown
-from ppl.compiler.regions import is_empty, parts_of
+from ppl.compiler.joint import Condition, Joint, Term
 from ppl.compiler.sites import Site, likelihood_site, prior_site
 from ppl.distributions.base import Distribution
 from ppl.errors import ModelError
@@ -19,6 +18,7 @@ from ppl.graph.algebra import total
 from ppl.graph.certainty import is_certain
 from ppl.graph.functions import BOOLEAN
 from ppl.graph.node import walk
+from ppl.language.display import describe
 from ppl.language.expression import Expr, Source, array
 from ppl.language.replay import Replay
 
@@ -34,6 +34,8 @@ class Declaration:
     labels: checks.Labels = ()
     shape: Any = None
     """As the user gave it, so that it can follow the data."""
+    is_labelled: bool = False
+    """Whether the user gave the labels, which otherwise come from the data."""
 
 
 class Declarations:
@@ -41,6 +43,7 @@ class Declarations:
 
     def __init__(self) -> None:
         self._declarations: dict[str, Declaration] = {}
+        self._implied: frozenset[str] = frozenset()
         self._joint = Joint()
         self._owner = object()
 
@@ -61,14 +64,14 @@ class Declarations:
                 unknown.element_names = [str(label) for label in axes[0]]
             expr = unknown.expr
             expr.sources, expr.rows = frozenset([Source(name, self._owner)]), axes[0] if axes else None
-            self._add(Declaration("random", name, expr, dist, site, axes, shape))
+            expr.label, expr.columns = name, axes[1] if len(axes) == 2 else None
+            self._add(Declaration("random", name, expr, dist, site, axes, shape, labels is not None))
         return expr
 
     def observe(self, name: str, dist: Distribution, data: Any) -> None:
         """Declare that `data` was drawn from `dist`. NaN, None, pd.NA and masked cells are missing values."""
         with self._declaring(name):
-            expr = array(data)
-            checks.check_expression(expr, self._owner)
+            expr = self._own(data)
             checks.check_law(dist, self._owner, expr.index)
             values = checks.check_data(dist, expr)
             checks.check_simplexes(dist, self._joint)
@@ -80,11 +83,10 @@ class Declarations:
     def data(self, name: str, array: Any) -> Expr:
         """Declare an input that can be replaced, for a prediction or by `with_data`."""
         with self._declaring(name):
-            given = _as_expression(array)
-            checks.check_expression(given, self._owner)
+            given = self._own(array)
             expr = Expr(given._known("model.data takes data"))
             expr.index, expr.rows, expr.columns = given.index, given.rows, given.columns
-            expr.sources = frozenset([Source(name, self._owner)])
+            expr.sources, expr.label = frozenset([Source(name, self._owner)]), name
             self._add(Declaration("data", name, expr))
         return expr
 
@@ -103,7 +105,8 @@ class Declarations:
             if expr.value is None and not any(node.op in BOOLEAN for node in walk([expr.node])):
                 raise ModelError("it must be a comparison, such as a < b")
             new = [] if is_certain(expr.node) else [Condition(name, expr.node, "it must hold", "constraint")]
-            self._check_constraint(new)
+            for part in new:
+                checks.check_constraint(part, self._joint)
             self._add(Declaration("constrain", name, expr, site=Site(Joint(conditions=new))))
 
     def factor(self, name: str, expr: Any) -> None:
@@ -112,14 +115,11 @@ class Declarations:
             expr = self._own(expr)
             if expr.value is not None and not np.isfinite(expr.value).all():
                 raise ModelError("it is a constant that is not finite")
-            self._add(
-                Declaration(
-                    "factor", name, expr, site=Site(Joint(terms=[Term(name, total(expr.node), "factor")]))
-                )
-            )
+            site = Site(Joint(terms=[Term(name, total(expr.node), "factor")]))
+            self._add(Declaration("factor", name, expr, site=site))
 
     def with_data(self, data: Mapping[str, Any]) -> Self:
-        """A new model in which these inputs, declared by `data`, are replaced. Sizes taken from them follow."""
+        """A new model with these inputs, declared by `data`, replaced. Sizes taken from them follow."""
         known = [declaration.name for declaration in self._of("data")]
         if strangers := [name for name in data if name not in known]:
             raise ModelError(
@@ -132,21 +132,13 @@ class Declarations:
             if old.kind == "data":
                 again.replace(old.expr, other.data(old.name, data.get(old.name, _detached(old.expr))))
             elif old.kind == "random":
-                law, shape = again((old.law, old.shape))
-                dims = checks.as_shape(
-                    shape if shape is not None or law._natural_shape() else old.expr.dims, law, None
-                )
-                new = other.random(
-                    old.name,
-                    law,
-                    shape if shape is not None else dims,
-                    old.labels if dims == old.expr.dims and dims else None,
-                )
-                again.replace(old.expr, new)
+                again.replace(old.expr, other._random_again(old, *again((old.law, old.shape))))
             elif old.kind == "observe":
                 other.observe(old.name, *again((old.law, old.expr)))
+            elif old.kind == "constrain":
+                other.constrain(again(old.expr))
             else:
-                getattr(other, old.kind)(*[old.name] * (old.kind != "constrain"), again(old.expr))
+                getattr(other, old.kind)(old.name, again(old.expr))
         return other
 
     def __getitem__(self, name: str) -> Expr:
@@ -165,12 +157,23 @@ class Declarations:
         return other
 
     def __repr__(self) -> str:
-        lines = []
+        lines, names = [], dict[int, str]()
         for d in self._declarations.values():
             head = d.name + (str(list(d.expr.dims)) if d.expr.dims else "")
-            body = {"random": f"~ {d.law}", "observe": f"~ {d.law}, observed", "data": "is data"}
-            lines.append(f"  {head} {body.get(d.kind) or f'= {d.expr}'}")
-        return "\n".join([f"{type(self).__name__}:", *lines])
+            body = describe(d.law or d.expr, names)
+            statements = {"random": f"{head} ~ {body}", "observe": f"{head} ~ {body}", "data": head}
+            statements |= {"derive": f"{head} = {body}", "constrain": body, "factor": f"{d.name}: {body}"}
+            lines.append(f"  {d.kind:<9} {statements[d.kind]}")
+            if d.kind == "derive":
+                names.setdefault(id(d.expr), d.expr.label or d.name)
+        return "\n".join([f"{type(self).__name__}:", *lines]) if lines else f"{type(self).__name__}: empty"
+
+    def _random_again(self, old: Declaration, law: Distribution, shape: Any) -> Expr:
+        if shape is None and not law._natural_shape():
+            shape = old.expr.dims
+        with self._declaring(old.name):
+            keeps_labels = old.is_labelled and checks.as_shape(shape, law, None) == old.expr.dims
+        return self.random(old.name, law, shape, old.labels if keeps_labels else None)
 
     def _of(self, *kinds: str) -> list[Declaration]:
         return [declaration for declaration in self._declarations.values() if declaration.kind in kinds]
@@ -184,7 +187,7 @@ class Declarations:
     def _declaring(self, name: object) -> Iterator[None]:
         if not isinstance(name, str) or not name:
             raise ModelError(f"A declaration starts with its name, as text, not with {name!r}.")
-        if name in self._declarations or any(name in _implied_names(d) for d in self._of("observe")):
+        if name in self._declarations or name in self._implied:
             raise ModelError(f"{name!r} is already declared in this model. Choose another name.")
         try:
             yield
@@ -193,41 +196,14 @@ class Declarations:
             raise ModelError(f"In {name!r}: {text}{'' if text.endswith('.') else '.'}") from None
 
     def _add(self, declaration: Declaration) -> None:
-        if taken := [name for name in _implied_names(declaration) if name in self._declarations]:
-            raise ModelError(
-                f"its unobserved values need the name {taken[0]!r}, which is taken. Rename that variable"
-            )
-        for condition in declaration.site.joint.conditions:
-            if condition.holds.is_constant:
-                raise ModelError(f"{condition.rule}, but it never does")
+        implied, joint = _implied_names(declaration), declaration.site.joint
+        if taken := [name for name in implied if name in self._declarations]:
+            raise ModelError(f"its unobserved values need the name {taken[0]!r}, which is taken. Rename that")
+        for condition in joint.conditions:
+            if checks.is_impossible(condition.holds):
+                raise ModelError(f"{condition.rule}, but given the priors' supports this can never hold")
         self._declarations[declaration.name] = declaration
-        self._joint = self._joint + declaration.site.joint
-
-    def _check_constraint(self, new: list[Condition]) -> None:
-        """Refuse a region with no volume, where intervals or a linear program can tell."""
-        if not new:
-            return
-        involved = [u for u in self._joint.unknowns if u.node in new[0].holds.variables]
-        for part in parts_of(new[0].holds):
-            if part.op == "equal" and any(u.kind != "integer" and u.node in part.variables for u in involved):
-                raise ModelError(
-                    "an equality between continuous values has probability zero. Solve it for one of them"
-                )
-            if part.op in ("less", "less_equal") and is_certain(
-                part.args[1].apply("less" if part.op == "less_equal" else "less_equal", part.args[0])
-            ):
-                raise ModelError("no point meets it, given the priors' supports. Check its direction")
-        conditions = [*new, *(c for c in self._joint.conditions if c.role == "constraint")]
-        linked: list[Unknown] = [
-            u for u in self._joint.unknowns if any(u.node in c.holds.variables for c in conditions)
-        ]
-        if linked and all(u.kind != "integer" for u in linked) and is_empty(linked, conditions):
-            raise ModelError(
-                "no point meets it together with the priors' supports and the earlier constraints"
-            )
-
-
-_as_expression = array
+        self._implied, self._joint = self._implied.union(implied), self._joint + joint
 
 
 def _detached(expr: Expr) -> Expr:

@@ -3,18 +3,22 @@
 import copy
 import math
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 
 from ppl.errors import ModelError
 from ppl.graph.certainty import is_certain
-from ppl.language.expression import Expr, Recipe, Shape, array, leaves, map_leaves
+from ppl.language.display import describe
+from ppl.language.expression import Expr, Shape, array, leaves
 from ppl.language.intake import is_array_like
+from ppl.language.recipes import Recipe, map_leaves
 
 HALF_LOG_TAU = 0.5 * math.log(math.tau)
+_BISECTIONS = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,11 +44,25 @@ COUNTS = Support(lower=0.0, kind="integer")
 
 def _as_parameter(value: Any) -> Any:
     numeric = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    listed = type(value) in (list, tuple) and not leaves(value, Distribution | str)
+    listed = type(value) in (list, tuple) and all(
+        isinstance(x, Expr | numbers.Real | np.bool_ | None) or is_array_like(x)
+        for x in leaves(value, object)
+    )
     if not (numeric or listed or is_array_like(value)):
         return value
     parameter = array(value)
     return parameter if parameter.value is None or parameter.value.dtype == float else parameter * 1.0
+
+
+def _require_numbers(family: str, arguments: list[Any]) -> None:
+    for argument in leaves(arguments, object):
+        if isinstance(argument, Distribution):
+            raise ModelError(
+                f"{family}'s parameter is the distribution {argument!r}. Declare an unknown with that prior, "
+                "by model.random, and pass what it returns."
+            )
+        if not isinstance(argument, Expr | numbers.Real | np.bool_ | None):
+            raise ModelError(f"{family}'s parameters must be real numbers or expressions, not {argument!r}.")
 
 
 class _Recording(type):
@@ -52,6 +70,10 @@ class _Recording(type):
 
     def __call__(cls, *args: Any, **kwargs: Any) -> Any:
         args, kwargs = map_leaves(lambda x: array(x) if is_array_like(x) else x, (args, kwargs))
+        if any(vars(base).get("__slots__") for base in cls.__mro__):
+            raise ModelError(f"{cls.__name__} must keep its parameters as plain attributes. Drop its slots.")
+        if cls.__module__.startswith("ppl.") and not getattr(cls, "_wraps", False):
+            _require_numbers(cls.__name__, [*args, *kwargs.values()])
         made = super().__call__(*args, **kwargs)
         vars(made).update({key: _as_parameter(value) for key, value in vars(made).items()})
         vars(made)["recipe"] = Recipe(cls, args, kwargs)
@@ -61,8 +83,8 @@ class _Recording(type):
 class Distribution(metaclass=_Recording):
     """A family keeps its parameters as attributes, and gives `support` and `log_density`.
 
-    Conjugacies, gradients and compiled code follow from those two. `draw` is needed for simulation, and
-    `log_cdf` for truncating and censoring.
+    Conjugacies, gradients and compiled code follow from those two. Truncating and censoring need `log_cdf`.
+    Simulation needs `draw`, or else inverts `log_cdf`.
     """
 
     recipe: Recipe
@@ -72,6 +94,8 @@ class Distribution(metaclass=_Recording):
     """The same for each parameter that is not a scalar."""
     takes_infinity: ClassVar[bool] = False
     """Whether the family's own parameters may be infinite, as bounds may."""
+    _wraps: ClassVar[bool] = False
+    """Whether some of its arguments are distributions."""
 
     @property
     def support(self) -> Support:
@@ -92,9 +116,11 @@ class Distribution(metaclass=_Recording):
 
     def draw(self, rng: np.random.Generator, shape: Shape) -> np.ndarray:
         """An array of `shape`. Here the parameters are NumPy arrays that broadcast against it."""
-        raise ModelError(
-            f"{type(self).__name__} cannot be simulated. Give it a method draw(self, rng, shape)."
-        )
+        if not self._can_draw():
+            raise ModelError(
+                f"{type(self).__name__} cannot be simulated. Give it a method draw(self, rng, shape)."
+            )
+        return self._by_inversion(rng, shape)
 
     def log_cdf(self, x: Any) -> Any:
         raise ModelError(
@@ -113,23 +139,52 @@ class Distribution(metaclass=_Recording):
         ]
         return ranked[0][-self.event_rank :] if self.event_rank and ranked else ()
 
+    def _can_draw(self) -> bool:
+        family = type(self)
+        if family.draw is Distribution.draw:
+            return family.log_cdf is not Distribution.log_cdf and not self.event_rank
+        return all(inner._can_draw() for inner in self._inner())
+
+    def _by_inversion(self, rng: np.random.Generator, shape: Shape) -> np.ndarray:
+        """Bisect on the arcsinh scale, which covers the whole line and keeps relative accuracy."""
+        lower, upper, whole = self.support.lower, self.support.upper, self.support.kind == "integer"
+        low, high = (
+            np.broadcast_to(np.clip(np.arcsinh(end), -700, 700), shape) for end in (lower - whole, upper)
+        )
+        log_u = np.log(rng.random(shape))
+        for _ in range(_BISECTIONS):
+            middle = 0.5 * (low + high)
+            x = np.floor(np.sinh(middle)) if whole else np.sinh(middle)
+            short = (x < lower) | (np.asarray(self.log_sf(x)) > log_u)
+            low, high = np.where(short, middle, low), np.where(short, high, middle)
+            if not np.any(high - low > (1e-14 * np.abs(high) + 1e-14 * whole)):
+                break
+        return np.clip(np.round(np.sinh(high)) if whole else np.sinh(high), lower, upper)
+
+    def _inner(self) -> list["Distribution"]:
+        return leaves([value for key, value in vars(self).items() if key != "recipe"], Distribution)
+
+    def _family(self) -> Iterator["Distribution"]:
+        """This distribution, and all those that it is built from."""
+        yield self
+        for inner in self._inner():
+            yield from inner._family()
+
     def _parameters(self) -> list[tuple[str, Expr]]:
         return [(key, value) for key, value in vars(self).items() if isinstance(value, Expr)]
 
     def _mapped(self, function: Callable[[Expr, int], Any]) -> Self:
-        """A copy with `function(parameter, its rank)` for each parameter, those of inner distributions too."""
+        """A copy with `function(parameter, its rank)` for each parameter, inner distributions' too."""
 
         def convert(key: str, value: Any) -> Any:
             if isinstance(value, Distribution):
                 return value._mapped(function)
-            if isinstance(value, Expr):
-                return function(value, self.parameter_ranks.get(key, 0))
-            return [convert(key, entry) for entry in value] if type(value) in (list, tuple) else value
+            return function(value, self.parameter_ranks.get(key, 0)) if isinstance(value, Expr) else value
 
         result = copy.copy(self)
-        vars(result).update(
-            {key: convert(key, value) for key, value in vars(self).items() if key != "recipe"}
-        )
+        for key, value in vars(self).items():
+            if key != "recipe":
+                vars(result)[key] = map_leaves(partial(convert, key), value)
         return result
 
     def _ranked_parameters(self) -> list[tuple[Expr, int]]:
@@ -176,20 +231,21 @@ class Distribution(metaclass=_Recording):
     def _screened_log_density(self, x: Any) -> Expr:
         """-inf outside the support and the parameters' domain."""
         x = array(x)
-        density = array(self.log_density(x))
-        conditions = [*self.support.bounds_on(x), *map(array, self.domain().values())]
-        conditions += [np.floor(x) == x] if self.support.kind == "integer" and x.value is not None else []
+        density: Any = array(self.log_density(x))
+        inside = self.support.bounds_on(x)
+        if self.support.kind == "integer" and x.value is not None:
+            inside.append(np.floor(x) == x)
+        event = tuple(range(-self._event_rank(), 0))
+        conditions = [np.all(holds, axis=event) if event else holds for holds in inside]
+        aligned = not (event or any(rank for _, rank in self._ranked_parameters()))
+        conditions += [holds if aligned else np.all(holds) for holds in map(array, self.domain().values())]
         for condition in conditions:
-            if not is_certain(condition.node):
-                aligned = not (self._event_rank() or any(rank for _, rank in self._ranked_parameters()))
-                density = np.where(condition if aligned else np.all(condition), density, -np.inf)
+            if not is_certain(array(condition).node):
+                density = np.where(condition, density, -np.inf)
         return density
 
     def __repr__(self) -> str:
-        shown = [repr(x) for x in self.recipe.args] + [
-            f"{key}={x!r}" for key, x in self.recipe.kwargs.items()
-        ]
-        return f"{type(self).__name__}({', '.join(shown)})"
+        return describe(self)
 
 
 def one_of(family: Distribution, **options: Any) -> tuple[str, Expr]:
@@ -208,6 +264,14 @@ def positive(**parameters: Any) -> dict[str, Any]:
 
 def probabilities(**parameters: Any) -> dict[str, Any]:
     return {f"{name} must not be negative": value >= 0 for name, value in parameters.items()}
+
+
+def from_logits(family: Distribution, p: Any, logit: Any) -> Any:
+    """Probabilities on the last axis, from whichever of the two spellings was given."""
+    spelling, given = one_of(family, p=p, logit=logit)
+    if not given.ndim:
+        raise ModelError(f"{type(family).__name__} takes a vector, with an element for each category.")
+    return given if spelling == "p" else np.exp(given - np.logaddexp.reduce(given, axis=-1, keepdims=True))
 
 
 def choose_category(rng: np.random.Generator, p: np.ndarray, shape: Shape) -> np.ndarray:

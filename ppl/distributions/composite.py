@@ -8,19 +8,18 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ppl.distributions.base import Distribution, Support, choose_category, probabilities
+from ppl.distributions.processes import Process
 from ppl.distributions.real import LOG_HALF
 from ppl.distributions.vector import MvNormal, log_box
 from ppl.errors import ModelError
 from ppl.language.elementwise import finite_shift, log1mexp
 from ppl.language.expression import Expr, Shape, array
 
-_BISECTIONS = 200
-
 
 class Bounded(Distribution):
     """A distribution with a lower bound, an upper one, or both."""
 
-    takes_infinity = True
+    takes_infinity = _wraps = True
 
     def __init__(self, dist: Distribution, lower: Any = None, upper: Any = None) -> None:
         if not isinstance(dist, Distribution):
@@ -47,9 +46,6 @@ class Bounded(Distribution):
     def _event_rank(self) -> int:
         return self.dist._event_rank()
 
-    def _simplexes(self) -> dict[str, Expr]:
-        return self.dist._simplexes()
-
     def _mapped(self, function: Callable[[Expr, int], Any]) -> Any:
         result = super()._mapped(lambda parameter, rank: parameter)
         bounds = {key: function(getattr(self, key), self._event_rank()) for key in ("lower", "upper")}
@@ -58,14 +54,13 @@ class Bounded(Distribution):
 
     def _tail(self, function: Callable[[Any], Any], bound: Any, at_start: float, at_end: float) -> Any:
         """function(bound), but never evaluated beyond the support, where its gradient would be NaN."""
-        inner, whole = self.dist.support, self.dist.support.kind == "integer"
-        before = bound < inner.lower if whole else bound <= inner.lower
-        beyond = bound >= inner.upper
-        ends = np.where(before, at_start, at_end)
-        outside = array(before | beyond | (abs(bound) == math.inf))
-        if outside.value is not None and outside.value.all():
-            return np.where(bound == -math.inf, at_start, ends)
-        return np.where(outside, np.where(bound == -math.inf, at_start, ends), function(bound))
+        inner = self.dist.support
+        before = bound < inner.lower if inner.kind == "integer" else bound <= inner.lower
+        before = before | (bound == -math.inf)
+        ends, outside = np.where(before, at_start, at_end), before | (bound >= inner.upper)
+        if (known := array(outside).value) is not None and known.all():
+            return ends
+        return np.where(outside, ends, function(bound))
 
     def _log_below(self, x: Any) -> Any:
         return self._tail(self.dist.log_cdf, x, -math.inf, 0.0)
@@ -126,35 +121,15 @@ class Truncated(Bounded):
         return self._log_between(np.maximum(start, self.lower), self.upper) - self._log_mass()
 
     def draw(self, rng: np.random.Generator, shape: Shape) -> np.ndarray:
-        values = np.full(shape, np.nan)
-        for _ in range(1000 if self._event_rank() else 12):
+        values, rank = np.full(shape, np.nan), self._event_rank()
+        for _ in range(1000 if rank else 12):
             fresh = self.dist.draw(rng, shape)
             inside = (fresh >= self.lower) & (fresh <= self.upper)
-            inside = inside.all(axis=-1, keepdims=True) if self._event_rank() else inside
+            inside = inside.all(axis=-1, keepdims=True) if rank else inside
             values = np.where(np.isnan(values) & inside, fresh, values)
             if not np.isnan(values).any():
                 return values
-        return (
-            values
-            if self._event_rank()
-            else np.where(np.isnan(values), self._by_inversion(rng, shape), values)
-        )
-
-    def _by_inversion(self, rng: np.random.Generator, shape: Shape) -> np.ndarray:
-        """Bisect on the arcsinh scale, which covers the whole line and keeps relative accuracy."""
-        inside, log_u = self.support, np.log(rng.random(shape))
-        start = inside.lower - (inside.kind == "integer")
-        low, high = (
-            np.broadcast_to(np.clip(np.arcsinh(end), -700, 700), shape) for end in (start, inside.upper)
-        )
-        for _ in range(_BISECTIONS):
-            middle = 0.5 * (low + high)
-            short = np.asarray(self.log_sf(np.sinh(middle))) > log_u
-            low, high = np.where(short, middle, low), np.where(short, high, middle)
-            if not np.any(high - low > 1e-14 * np.abs(high)):
-                break
-        x = np.sinh(high)
-        return np.clip(np.round(x) if inside.kind == "integer" else x, inside.lower, inside.upper)
+        return values if rank else np.where(np.isnan(values), self._by_inversion(rng, shape), values)
 
 
 class Censored(Bounded):
@@ -177,7 +152,17 @@ class Censored(Bounded):
     def _log_at_upper(self) -> Any:
         return self._log_above(self._just_under(self.upper))
 
+    def _snapped(self, data: np.ndarray) -> np.ndarray:
+        """Data once held as float32 misses a bound such as 0.1 by a rounding error, yet is censored."""
+        for bound in (self.lower.value, self.upper.value):
+            with np.errstate(over="ignore"):
+                if bound is not None and np.any((rounded := bound.astype(np.float32)) != bound):
+                    data = np.where(data == rounded, bound, data)
+        return data
+
     def log_density(self, x: Any) -> Any:
+        if (known := array(x).value) is not None and isinstance(self.lower, Expr):
+            x = array(self._snapped(known))
         inside = np.where(x >= self.upper, self._log_at_upper(), self.dist.log_density(x))
         return np.where(x <= self.lower, self._log_at_lower(), inside)
 
@@ -196,6 +181,7 @@ class Mixture(Distribution):
     """Each value comes from `components[k]` with probability `weights[..., k]`."""
 
     parameter_ranks: ClassVar[Mapping[str, int]] = {"weights": 1}
+    _wraps = True
 
     def __init__(self, weights: Any, components: Sequence[Distribution]) -> None:
         if not isinstance(components, Sequence) or not all(isinstance(c, Distribution) for c in components):
@@ -208,6 +194,10 @@ class Mixture(Distribution):
         if self.weights.dims[-1:] != (len(components),):
             raise ModelError(
                 f"Mixture has {len(components)} components but weights of shape {self.weights.dims}."
+            )
+        if any(isinstance(inner, Process) for inner in self._family()):
+            raise ModelError(
+                "A Mixture cannot hold processes. Let a discrete unknown choose their parameters."
             )
         if len({(c.support.kind, c._event_rank()) for c in components}) > 1:
             raise ModelError(

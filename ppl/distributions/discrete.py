@@ -11,11 +11,11 @@ from ppl.distributions.base import (
     Distribution,
     Support,
     choose_category,
+    from_logits,
     one_of,
     positive,
     probabilities,
 )
-from ppl.errors import ModelError
 from ppl.language.elementwise import log1mexp, log_betainc, log_gammainc, log_gammaincc, softplus, weigh
 from ppl.language.expression import Expr, Shape, array
 
@@ -154,16 +154,12 @@ class NegativeBinomial(Distribution):
 
 
 class Categorical(Distribution):
-    """On 0, ..., K - 1, with the probabilities on the last axis of `p`."""
+    """On 0, ..., K - 1. The last axis holds the probabilities `p`, or the utilities `logit`."""
 
     parameter_ranks: ClassVar[Mapping[str, int]] = {"p": 1}
 
-    def __init__(self, p: Any) -> None:
-        self.p: Any = array(p)
-        if not self.p.ndim:
-            raise ModelError(
-                "Categorical takes a vector of probabilities. For two outcomes, use Bernoulli(p)."
-            )
+    def __init__(self, p: Any = None, *, logit: Any = None) -> None:
+        self.p = from_logits(self, p, logit)
 
     @property
     def support(self) -> Support:
@@ -178,6 +174,15 @@ class Categorical(Distribution):
     def log_density(self, x: Any) -> Any:
         return picked(np.log(self.p), x)
 
+    def _log_share(self, counted: Any) -> Any:
+        return np.log(np.sum(self.p * counted, axis=-1))
+
+    def log_cdf(self, x: Any) -> Any:
+        return self._log_share(np.arange(self.p.shape[-1]) <= array(x)[..., None])
+
+    def log_sf(self, x: Any) -> Any:
+        return self._log_share(np.arange(self.p.shape[-1]) > array(x)[..., None])
+
     def draw(self, rng: np.random.Generator, shape: Shape) -> np.ndarray:
         return choose_category(rng, self.p, shape)
 
@@ -187,8 +192,8 @@ class Multinomial(Distribution):
     parameter_ranks: ClassVar[Mapping[str, int]] = {"p": 1}
     support = COUNTS
 
-    def __init__(self, n: Any, p: Any) -> None:
-        self.n, self.p = n, p
+    def __init__(self, n: Any, p: Any = None, *, logit: Any = None) -> None:
+        self.n, self.p = n, from_logits(self, p, logit)
 
     def domain(self) -> dict[str, Any]:
         return probabilities(n=self.n, p=self.p) | _whole("n", self.n)
@@ -270,6 +275,20 @@ class Ordered(Distribution):
         outer = self._below(np.concatenate([high[groups[0]], -low[groups[1]]]))
         order = np.argsort(np.concatenate([np.flatnonzero(group) for group in groups]))
         return np.concatenate([outer, self._between(low[groups[2]], high[groups[2]])])[order].reshape(x.dims)
+
+    def _margin(self, x: Any) -> Any:
+        """How far the cutpoint above category x lies above eta."""
+        return picked(self.cutpoints, np.clip(np.floor(x), 0, self.cutpoints.shape[-1] - 1)) - self.eta
+
+    def log_cdf(self, x: Any) -> Any:
+        return _from_zero(
+            x, np.where(x >= self.cutpoints.shape[-1], 0.0, self._below(self._margin(x))), -np.inf
+        )
+
+    def log_sf(self, x: Any) -> Any:
+        return _from_zero(
+            x, np.where(x >= self.cutpoints.shape[-1], -np.inf, self._below(-self._margin(x))), 0.0
+        )
 
     def _count_below(self, noise: np.ndarray) -> np.ndarray:
         return (self.cutpoints < (self.eta + noise)[..., None]).sum(axis=-1)

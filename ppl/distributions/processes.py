@@ -1,5 +1,6 @@
 """Processes, with time on the first axis. The whole path is one value."""
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -7,14 +8,19 @@ import numpy as np
 
 from ppl.distributions.base import HALF_LOG_TAU, Distribution, Support, choose_category, one_of, probabilities
 from ppl.distributions.real import Spread
-from ppl.distributions.vector import MvNormal, correlated, definite, square
+from ppl.distributions.vector import MvNormal, as_vector, correlated, definite, square
 from ppl.errors import ModelError
+from ppl.language.display import describe
 from ppl.language.expression import Expr, Shape, array
 from ppl.language.linalg import is_definite, log_determinant, quadratic_forms
+
+_SQUARINGS = 24
 
 
 class Process(Distribution):
     """In `draw`, each parameter has one leading axis for the draws, and then its own shape."""
+
+    _wraps = True
 
     def _natural_shape(self) -> Shape | None:
         return None
@@ -23,10 +29,7 @@ class Process(Distribution):
         return 1
 
     def _fits(self, shape: Shape) -> bool:
-        try:
-            return bool(shape) and bool(self._pieces(array(np.zeros(shape))))
-        except ModelError:
-            return False
+        return bool(shape)
 
     def _mapped(self, function: Callable[[Expr, int], Any]) -> Any:
         return super()._mapped(lambda parameter, rank: function(parameter, parameter.ndim))
@@ -49,7 +52,7 @@ def _extended(past: np.ndarray, length: int) -> np.ndarray:
 
 
 def _against(parameter: np.ndarray, shape: Shape, rank: int = 0) -> np.ndarray:
-    """A parameter (draws, ...) with axes inserted so that all but its last `rank` broadcast against `shape`."""
+    """A parameter (draws, ...), padded so that all but its last `rank` axes broadcast against `shape`."""
     padding = len(shape) + rank - parameter.ndim
     return parameter.reshape(len(parameter), *[1] * padding, *parameter.shape[1:])
 
@@ -66,9 +69,8 @@ def _align(dist: Distribution, batch: Shape) -> None:
     for key, value in vars(dist).items():
         if isinstance(value, np.ndarray):
             vars(dist)[key] = _against(value, batch, dist.parameter_ranks.get(key, 0))
-        for inner in value if type(value) is list else [value]:
-            if isinstance(inner, Distribution):
-                _align(inner, batch)
+    for inner in dist._inner():
+        _align(inner, batch)
 
 
 def _first_law(family: Distribution, first: Any) -> Distribution:
@@ -86,7 +88,11 @@ def _joined(first: Any, rest: Any) -> Expr:
     return np.sum(array(first)) + np.sum(rest)
 
 
-def _first_density(first: Distribution, x: Expr) -> Expr:
+def _spans(parameter: Expr, shape: Shape) -> bool:
+    return np.broadcast_shapes(parameter.dims, shape) == shape
+
+
+def _first_density(first: Distribution, x: Expr) -> Any:
     return np.broadcast_to(array(first.log_density(x)), x.dims[: x.ndim - first._event_rank()])
 
 
@@ -98,8 +104,8 @@ class MarkovChain(Process):
         self.transition = square(self, "transition", transition)
         if self.transition.dims != self.initial.dims * 2:
             raise ModelError(
-                f"MarkovChain needs K initial probabilities and a K × K matrix, not shapes {self.initial.dims} "
-                f"and {self.transition.dims}."
+                "MarkovChain needs K initial probabilities and a K × K matrix, not shapes "
+                f"{self.initial.dims} and {self.transition.dims}."
             )
 
     @property
@@ -145,6 +151,10 @@ class LinearStates(Process):
             "cov must be symmetric and positive semidefinite": is_definite(cov + ridge)
         }
 
+    @property
+    def proper(self) -> bool:
+        return self.first.proper
+
     def _fits(self, shape: Shape) -> bool:
         return shape[1:] == self.cov.dims[:1] and self.first._fits(shape[1:])
 
@@ -169,14 +179,19 @@ class RandomWalk(Spread, Process):
     def __init__(self, first: Distribution, sd: Any = None, *, var: Any = None, cov: Any = None) -> None:
         self.first = _first_law(self, first)
         self.spelling, self.spread = one_of(self, sd=sd, var=var, cov=cov)
+        if cov is not None and square(self, "cov", cov).ndim > 2:
+            raise ModelError("RandomWalk takes one covariance matrix for all its steps.")
 
     def domain(self) -> dict[str, Any]:
-        own = (
-            definite(cov=square(self, "cov", self.spread))
-            if self.spelling == "cov"
-            else self._spread_domain()
-        )
+        own = definite(cov=self.spread) if self.spelling == "cov" else self._spread_domain()
         return self.first.domain() | own
+
+    def _fits(self, shape: Shape) -> bool:
+        if not shape or not self.first._fits(shape[1:]):
+            return False
+        if self.spelling == "cov":
+            return shape[1:][-1:] == self.spread.dims[-1:]
+        return _spans(self.spread, (shape[0] - 1, *shape[1:]))
 
     @property
     def proper(self) -> bool:
@@ -195,7 +210,7 @@ class RandomWalk(Spread, Process):
             past = _draw_first(self.first, rng, (len(past), *past.shape[2:]))[:, None]
         shape = (len(past), length - 1, *past.shape[2:])
         if self.spelling == "cov":
-            steps = correlated(rng, self.spread[:, None], shape)
+            steps = correlated(rng, _against(self.spread, shape[:-1], 2), shape)
         else:
             steps = _against(self.sd, shape) * rng.standard_normal(shape)
         return np.concatenate([past, past[:, -1:] + np.cumsum(steps[:, past.shape[1] - 1 :], axis=1)], axis=1)
@@ -214,16 +229,37 @@ def stationary_precision(coefficients: Any) -> Any:
     return forward @ forward.swapaxes(-1, -2) - backward @ backward.swapaxes(-1, -2)
 
 
+def _is_stable(lags: Any) -> Expr:
+    """The companion matrix has all its roots inside the unit circle exactly when its powers die out."""
+    p, k, _ = lags.dims
+    companion = np.concatenate([np.concatenate(list(lags), axis=1), np.eye(k * (p - 1), k * p)])
+    # This bound changes nothing, but keeps a scalar factor from being raised to the power on its own.
+    power = np.minimum(companion, np.finfo(float).max)
+    for _ in range(_SQUARINGS):
+        power = power @ power
+    return np.sum(power**2) < 1
+
+
 def is_stationary(coefficients: Any) -> Expr:
-    """Whether x[t] = c[0] x[t - 1] + ... + c[p - 1] x[t - p] + noise is stationary."""
-    phi = np.atleast_1d(array(coefficients))
+    """Whether x[t] = c[0] x[t - 1] + ... + c[p - 1] x[t - p] + noise is stationary.
+
+    For a VAR, give its p square matrices as a list or an array (p, k, k), or one matrix for a single lag.
+    """
+    phi = as_vector(coefficients)
+    if phi.ndim > 3 or (phi.ndim > 1 and phi.dims[-1] != phi.dims[-2]):
+        raise ModelError(
+            f"is_stationary takes a vector or square matrices, one for each lag, but the shape is {phi.dims}."
+        )
     if phi.ndim > 1:
-        raise ModelError(f"is_stationary takes one vector of coefficients, not an array of shape {phi.dims}.")
-    if len(phi) == 1:
-        return (phi[0] > -1) & (phi[0] < 1)
-    if len(phi) == 2:
-        return (phi[1] + phi[0] < 1) & (phi[1] - phi[0] < 1) & (phi[1] > -1)
-    return is_definite(stationary_precision(phi))
+        holds = _is_stable(phi if phi.ndim == 3 else phi[None])
+    elif len(phi) == 1:
+        holds = (phi[0] > -1) & (phi[0] < 1)
+    elif len(phi) == 2:
+        holds = (phi[1] + phi[0] < 1) & (phi[1] - phi[0] < 1) & (phi[1] > -1)
+    else:
+        holds = is_definite(stationary_precision(phi))
+    holds.label = f"is_stationary({describe(coefficients)})"
+    return holds
 
 
 class AR(Spread, Process):
@@ -235,7 +271,7 @@ class AR(Spread, Process):
     def __init__(
         self, coefficients: Any, mean: Any = 0.0, sd: Any = None, *, var: Any = None, first: Any = None
     ) -> None:
-        self.coefficients: Any = np.atleast_1d(array(coefficients))
+        self.coefficients = as_vector(coefficients)
         self.mean = mean
         self.spelling, self.spread = one_of(self, sd=sd, var=var)
         self.first = None if first is None else _first_law(self, first)
@@ -255,17 +291,22 @@ class AR(Spread, Process):
         rule = "the coefficients must be stationary, unless first= gives the law of the first values"
         return self._spread_domain() | {rule: is_stationary(self.coefficients)}
 
+    def _fits(self, shape: Shape) -> bool:
+        p = len(self.coefficients)
+        if shape and shape[0] <= p:
+            raise ModelError(f"an AR({p}) needs more than {p} periods, but it has {shape[0]}")
+        start_fits = self.first is None or self.first._fits((p, *shape[1:]))
+        return bool(shape) and start_fits and _spans(self.mean, shape) and _spans(self.spread, shape)
+
     def _pieces(self, x: Expr) -> list[Any]:
         p, n = len(self.coefficients), len(x)
         deviation = np.broadcast_to(x - self.mean, x.dims)
-        if n <= p:
-            raise ModelError(f"An AR({p}) needs more than {p} periods.")
         shocks = deviation[p:] - sum(
             self.coefficients[j] * deviation[p - j - 1 : n - j - 1] for j in range(p)
         )
-        later = self._mapped(
-            lambda value, rank: value[p:] if value is self.spread and value.dims == x.dims else value
-        )
+        later = copy.copy(self)
+        if self.spread.ndim == x.ndim and len(self.spread) == n:
+            later.spread = self.spread[p:]
         density = np.broadcast_to(later._normal_density(shocks), shocks.dims)
         if self.first is not None:
             return [_joined(_first_density(self.first, x[:p]), density)]

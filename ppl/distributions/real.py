@@ -84,16 +84,19 @@ class StudentT(LocationScale):
     def domain(self) -> dict[str, Any]:
         return positive(df=self.df, scale=self.scale)
 
+    def _log_peak(self) -> Any:
+        return gammaln(0.5 * (self.df + 1)) - gammaln(0.5 * self.df) - 0.5 * np.log(math.pi * self.df)
+
     def log_density(self, x: Any) -> Any:
-        half = 0.5 * (self.df + 1)
-        constant = gammaln(half) - gammaln(0.5 * self.df) - 0.5 * np.log(math.pi * self.df)
-        return (
-            constant - np.log(self.scale) - half * np.log1p((x - self.loc) ** 2 / (self.df * self.scale**2))
-        )
+        distance = (x - self.loc) ** 2 / (self.df * self.scale**2)
+        return self._log_peak() - np.log(self.scale) - 0.5 * (self.df + 1) * np.log1p(distance)
 
     def _standard_log_cdf(self, z: Any) -> Any:
         tail = LOG_HALF + log_betainc(0.5 * self.df, 0.5, self.df / (self.df + z**2))
-        return np.where(z < 0, tail, log1mexp(tail))
+        # At the centre the incomplete beta function loses half its digits, and its slope is infinite.
+        bend = z**2 * (1 + 1 / self.df)
+        centre = np.log(0.5 + np.exp(self._log_peak()) * z * (1 - bend / 6))
+        return np.where(bend < 1e-5, centre, np.where(z < 0, tail, log1mexp(tail)))
 
     def draw(self, rng: np.random.Generator, shape: Shape) -> np.ndarray:
         return self.loc + self.scale * rng.standard_t(self.df, shape)
@@ -146,6 +149,9 @@ class Uniform(Distribution):
 
     def log_cdf(self, x: Any) -> Any:
         return np.log(np.clip((x - self.lower) / (self.upper - self.lower), 0.0, 1.0))
+
+    def log_sf(self, x: Any) -> Any:
+        return np.log(np.clip((self.upper - x) / (self.upper - self.lower), 0.0, 1.0))
 
     def draw(self, rng: np.random.Generator, shape: Shape) -> np.ndarray:
         return self.lower + (self.upper - self.lower) * rng.random(shape)

@@ -17,6 +17,11 @@ from ppl.language.linalg import definite_inverse, is_definite, log_determinant, 
 from ppl.language.shaping import spread
 
 
+def as_vector(value: Any) -> Any:
+    vector = array(value)
+    return vector if vector.ndim else vector[None]
+
+
 def square(family: Distribution, name: str, matrix: Any) -> Any:
     matrix = array(matrix)
     if matrix.ndim < 2 or matrix.dims[-1] != matrix.dims[-2]:
@@ -39,14 +44,20 @@ def definite(**matrices: Any) -> dict[str, Any]:
 def correlated(rng: np.random.Generator, cov: np.ndarray, shape: Shape) -> np.ndarray:
     """Normal vectors whose covariance may be singular. They are NaN where it is no covariance."""
     usable = np.isfinite(cov).all(axis=(-2, -1), keepdims=True)
-    values, vectors = np.linalg.eigh(np.where(usable, cov, -np.eye(cov.shape[-1])))
+    cov = np.where(usable, cov, -np.eye(cov.shape[-1]))
+    # As correlations, or an element with a small variance would drown in a large one's rounding errors.
+    variances = np.abs(np.diagonal(cov, axis1=-2, axis2=-1))
+    sd = np.sqrt(np.where(variances > 0, variances, 1.0))
+    values, vectors = np.linalg.eigh(cov / sd[..., None] / sd[..., None, :])
     roots = np.sqrt(np.where(values < -1e-9 * np.abs(values[..., -1:]), np.nan, np.maximum(values, 0)))
-    return (vectors @ (roots * rng.standard_normal(shape))[..., None])[..., 0]
+    return sd * (vectors @ (roots * rng.standard_normal(shape))[..., None])[..., 0]
 
 
 def log_box(mean: Any, cov: Any, lower: Any, upper: Any) -> Expr:
     """log P(lower < x < upper) for x ~ N(mean, cov)."""
     cov, low, high = array(cov), array(lower - mean), array(upper - mean)
+    if cov.ndim > 2:
+        raise ModelError("The probability of a box needs one covariance matrix for all the rows.")
     dims = np.broadcast_shapes(low.dims, high.dims, cov.dims[-1:])
     bounds = [broadcast(spread(bound, dims), math.prod(dims)) for bound in (low, high)]
     return Expr(log_box_probability(bounds[0], bounds[1], cov.node, dims[-1]), dims[:-1])
@@ -61,7 +72,7 @@ class MvNormal(Distribution):
     def __init__(self, mean: Any, *, cov: Any = None, precision: Any = None) -> None:
         self.spelling, matrix = one_of(self, cov=cov, precision=precision)
         self.matrix = square(self, self.spelling, matrix)
-        self.mean: Any = np.atleast_1d(array(mean))
+        self.mean: Any = as_vector(mean)
         if self.mean.dims[-1] not in (1, matrix.dims[-1]):
             raise ModelError(
                 f"{type(self).__name__}'s mean has shape {self.mean.dims} but its {self.spelling} is "
@@ -79,9 +90,8 @@ class MvNormal(Distribution):
         """The squared Mahalanobis distances, and half the covariance's log determinant."""
         if self.spelling == "precision":
             return quadratic_forms(x - self.mean, self.matrix), -0.5 * log_determinant(self.matrix)
-        return quadratic_forms(x - self.mean, definite_inverse(self.matrix)), 0.5 * log_determinant(
-            self.matrix
-        )
+        precision = definite_inverse(self.matrix)
+        return quadratic_forms(x - self.mean, precision), 0.5 * log_determinant(self.matrix)
 
     def log_density(self, x: Any) -> Any:
         distances, log_volume = self._distances(x)

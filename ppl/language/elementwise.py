@@ -14,11 +14,17 @@ from ppl.graph.node import Node, broadcast, make
 from ppl.language.expression import HANDLERS, TAKES_INFINITY, Expr, apply, array, handles
 from ppl.language.shaping import spread
 
+_LONGEST_CROSSED = 2000
+
 
 def lifted(function: Callable[..., Node], *operands: Any) -> Expr:
     """Apply a function of nodes with NumPy's broadcasting."""
     exprs = [array(operand) for operand in operands]
-    dims = np.broadcast_shapes(*(expr.dims for expr in exprs))
+    shapes = [expr.dims for expr in exprs]
+    dims = np.broadcast_shapes(*shapes)
+    # The declaration would catch this slip too, but only after the square had filled the memory.
+    if dims and dims[-1] > _LONGEST_CROSSED and dims[-1:] in shapes and (dims[-1], 1) in shapes:
+        raise ValueError("a column against a vector would repeat every row. Flatten the column with .ravel()")
     return Expr(broadcast(function(*(spread(expr, dims) for expr in exprs)), math.prod(dims)), dims)
 
 
@@ -56,6 +62,32 @@ def _log(x: Node) -> Node:
 
 def _logaddexp(a: Node, b: Node) -> Node:
     return (a + b).apply("softplus") if 0 in (a.number, b.number) else a.apply("logaddexp", b)
+
+
+def _truncate(x: Node) -> Node:
+    return x.apply("sign") * x.apply("absolute").apply("floor")
+
+
+def _round_to_even(x: Node) -> Node:
+    up = (x + 0.5).apply("floor")
+    odd_tie = (x + 0.5).apply("equal", up).apply("and", _differs((0.5 * up).apply("floor"), 0.5 * up))
+    return where(odd_tie, up - 1, up)
+
+
+def _exprel(x: Node) -> Node:
+    """(exp(x) - 1) / x, by its series where the quotient and its derivative lose their digits."""
+    return where(x.apply("absolute").apply("less", 1e-5), 1 + x * (0.5 + x / 6), x.apply("expm1") / x)
+
+
+def _inverse_box_cox(y: Node, power: Node) -> Node:
+    z = power * y
+    return exp(
+        y * where(z.apply("absolute").apply("less", 1e-5), 1 - z * (0.5 - z / 3), z.apply("log1p") / z)
+    )
+
+
+def _exclusive_or(a: Node, b: Node) -> Node:
+    return _differs(a.apply("not"), b.apply("not"))
 
 
 _COMPARISONS: dict[Any, Callable[..., Node]] = {
@@ -103,7 +135,17 @@ _UFUNCS: dict[Any, Callable[..., Node]] = {
     np.bitwise_and: _named("and"),
     np.bitwise_or: _named("or"),
     np.invert: _named("not"),
-    np.logical_xor: lambda a, b: _differs(a.apply("not"), b.apply("not")),
+    np.logical_xor: _exclusive_or,
+    np.bitwise_xor: _exclusive_or,
+    np.isinf: lambda x: x.apply("absolute").apply("equal", math.inf),
+    np.trunc: _truncate,
+    np.rint: _round_to_even,
+    np.heaviside: lambda x, at_zero: where(x.apply("equal", 0), at_zero, ZERO.apply("less", x)),
+    np.arccosh: lambda x: log(x + ((x - 1) * (x + 1)) ** 0.5),
+    special.exprel: _exprel,
+    special.boxcox: lambda x, power: log(x) * _exprel(power * log(x)),
+    special.inv_boxcox: _inverse_box_cox,
+    special.beta: lambda a, b: exp(_log_beta(a, b)),
     special.logit: lambda p: log(p) - log(1 - p),
     special.log_expit: lambda x: -(-x).apply("softplus"),
     special.log1p: _named("log1p"),
@@ -119,12 +161,43 @@ _UFUNCS: dict[Any, Callable[..., Node]] = {
     special.betainc: lambda a, b, x: exp(a.apply("log_betainc", b, x)),
 }
 HANDLERS.update({ufunc: partial(lifted, function) for ufunc, function in _UFUNCS.items()})
-TAKES_INFINITY.update([*_COMPARISONS, np.clip, np.stack, np.concatenate])
+TAKES_INFINITY.update([*_COMPARISONS, np.clip, np.select])
+
+
+def _outer(ufunc: np.ufunc, a: Any, b: Any) -> Expr:
+    a, b = array(a), array(b)
+    return ufunc(a[(..., *[None] * b.ndim)], b[(*[None] * a.ndim, ...)])
+
+
+HANDLERS.update({f.outer: partial(_outer, f) for f in _UFUNCS if isinstance(f, np.ufunc) and f.nin == 2})
 
 
 @handles(np.clip)
-def _clip(a: Any, min: Any = None, max: Any = None) -> Expr:
-    return np.minimum(a if min is None else np.maximum(a, min), math.inf if max is None else max)
+def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Expr:
+    lower, upper = a_min if min is None else min, a_max if max is None else max
+    return np.minimum(a if lower is None else np.maximum(a, lower), math.inf if upper is None else upper)
+
+
+@handles(np.select)
+def _select(condlist: Any, choicelist: Any, default: Any = 0.0) -> Expr:
+    if len(condlist) != len(choicelist):
+        raise ValueError("give one choice for each condition")
+    for condition, choice in reversed(list(zip(condlist, choicelist, strict=True))):
+        default = lifted(_named("where"), condition, choice, default)
+    return default
+
+
+@handles(np.round, np.around)
+def _round(a: Expr, decimals: int = 0) -> Expr:
+    return np.rint(a * 10.0**decimals) / 10.0**decimals
+
+
+@handles(np.polyval)
+def _polyval(p: Any, x: Any) -> Expr:
+    total = array(np.zeros(array(x).dims))
+    for coefficient in array(p):
+        total = total * x + coefficient
+    return total
 
 
 @handles(np.astype)
@@ -132,8 +205,7 @@ def _astype(a: Expr, dtype: Any) -> Expr:
     kind = np.dtype(dtype).kind
     if kind == "b":
         return a != 0
-    # The absolute value keeps a comparison from being read as a mask.
-    return lifted(lambda x: x.apply("sign") * x.apply("absolute").apply("floor"), a) if kind in "iu" else a
+    return lifted(_truncate, a) if kind in "iu" and not a.is_mask else a
 
 
 class GraphFunction:
@@ -141,19 +213,17 @@ class GraphFunction:
 
     def __init__(self, name: str) -> None:
         self.__name__ = name
-        HANDLERS[self._on_arrays] = partial(lifted, _named(name))
-        TAKES_INFINITY.add(self._on_arrays)
-
-    def _on_arrays(self, *arrays: Any) -> np.ndarray:
-        with np.errstate(all="ignore"):
-            return FUNCTIONS[self.__name__].numpy(*(np.asarray(a, dtype=float) for a in arrays))
+        HANDLERS[self] = partial(lifted, _named(name))
+        TAKES_INFINITY.add(self)
 
     def __call__(self, *args: Any) -> Any:
-        return (
-            apply(self._on_arrays, *args)
-            if any(isinstance(a, Expr) for a in args)
-            else self._on_arrays(*args)
-        )
+        if any(isinstance(arg, Expr) for arg in args):
+            return apply(self, *args)
+        with np.errstate(all="ignore"):
+            return FUNCTIONS[self.__name__].numpy(*(np.asarray(arg, dtype=float) for arg in args))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return GraphFunction, (self.__name__,)
 
 
 weigh, softplus, log1mexp, finite_shift = map(GraphFunction, ("weigh", "softplus", "log1mexp", "shift"))

@@ -1,32 +1,31 @@
 """`Expr`: a shaped handle on a graph node, which NumPy's functions and Python's operators work on."""
 
 import math
-import operator
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
 
 from ppl.errors import ModelError
 from ppl.graph.node import Node, constant
+from ppl.language.advice import USE_ARRAY, for_conversion, name_of, unsupported
 from ppl.language.intake import disagreement, first, is_array_like, place, take_in
+from ppl.language.lookup import subscript
+from ppl.language.recipes import Recipe, Size, map_leaves
 
 Shape = tuple[int, ...]
 HANDLERS: dict[Any, Callable[..., Any]] = {}
 """For each NumPy function, what it does when an argument is random."""
 TAKES_INFINITY: set[Any] = set()
-_USE_ARRAY = "write ppl.array(table)[z], ppl.array([a, b]) or ppl.array(frame) @ beta"
-
-
-class Recipe(NamedTuple):
-    """How a value was made, so that it can be made again from other data."""
-
-    function: Callable[..., Any]
-    args: tuple[Any, ...]
-    kwargs: dict[str, Any]
+REARRANGES: set[Any] = {subscript}
+"""Functions that only move elements, so that a mask stays a mask."""
+_LOGICAL = {np.less, np.less_equal, np.greater, np.greater_equal, np.equal, np.not_equal, np.all, np.any}
+_LOGICAL |= {np.logical_and, np.logical_or, np.logical_xor, np.logical_not, np.isfinite, np.isnan, np.isinf}
+_LOGICAL |= {np.bitwise_and, np.bitwise_or, np.bitwise_xor, np.invert}
+_ELEMENTWISE = (np.where, np.clip, np.astype, np.select)
 
 
 @dataclass(eq=False)
@@ -48,11 +47,13 @@ def _method(function: Any) -> Callable[..., "Expr"]:
 class Expr:
     """An array that may depend on unknowns. Treat it as you would a NumPy array."""
 
-    __pandas_priority__ = 5000
+    __pandas_priority__ = __array_priority__ = 5000
     __hash__ = object.__hash__
     recipe: Recipe | None = None
     sources: frozenset[Source] = frozenset()
     fault: str | None = None
+    label: str | None = None
+    is_mask = False
     index: pd.Index | None = None
     """The pandas index that other operands must share."""
     rows: pd.Index | None = None
@@ -74,20 +75,18 @@ class Expr:
     @cached_property
     def non_finite(self) -> tuple[str | None, str | None]:
         """Complaints about the first NaN and the first infinity in a constant."""
-        value = self.value
-        if value is None or np.isfinite(value).all():
+        if self.value is None or np.isfinite(self.value).all():
             return None, None
+        what = "a regressor or parameter" if self.label is None else repr(self.label)
+        problems = [
+            (np.isnan(self.value), "NaN", "Only observed values may be missing: drop or fill that row"),
+            (np.isinf(self.value), "infinite", "Drop or mend it"),
+        ]
         missing, infinite = (
-            place(first(cells), self.rows, self.columns) if cells.any() else None
-            for cells in (np.isnan(value), np.isinf(value))
+            f"{what} is {kind}{place(first(cells), self.rows, self.columns)}. {cure}" if cells.any() else None
+            for cells, kind, cure in problems
         )
-        return (
-            None
-            if missing is None
-            else f"a regressor or parameter is NaN{missing}. Only observed values may "
-            "be missing: drop or fill that row",
-            None if infinite is None else f"a regressor or parameter is infinite{infinite}. Drop or mend it",
-        )
+        return missing, infinite
 
     @property
     def shape(self) -> Shape:
@@ -129,20 +128,22 @@ class Expr:
         return self.value
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
-        if self.value is not None and self.sources:
+        if self.value is None:
+            return self._known(for_conversion())
+        if self.sources:
             raise ModelError(
-                f"NumPy would cut this value off from model.data, which can be replaced: {_USE_ARRAY}."
+                f"NumPy would cut this value off from model.data, which can be replaced: {USE_ARRAY}."
             )
-        return np.array(self._known(f"NumPy and pandas cannot hold it, so {_USE_ARRAY}"), dtype=dtype)
+        return np.array(self.value, dtype=dtype)
 
     def __bool__(self) -> bool:
         return bool(self._known("use np.where(condition, a, b) for `if`, and &, |, ~ for `and`, `or`, `not`"))
 
     def __float__(self) -> float:
-        return float(self._known(f"use NumPy's functions in place of math's, and {_USE_ARRAY}").item())
+        return float(self._known(f"use NumPy's functions in place of math's, and {USE_ARRAY}").item())
 
     def __index__(self) -> int:
-        number = self._known(f"it cannot be a size, a slice's end or a list's index; {_USE_ARRAY}")
+        number = self._known(f"it cannot be a size, a slice's end or a list's index; {USE_ARRAY}")
         if number.ndim or number != int(number):
             raise TypeError("only a single whole number can be a size")
         return int(number)
@@ -156,6 +157,8 @@ class Expr:
         return (self[i] for i in range(len(self)))
 
     def __getitem__(self, key: Any) -> "Expr":
+        if isinstance(key, str) or (isinstance(key, list) and key and all(isinstance(k, str) for k in key)):
+            return by_name(self, key)
         return apply(subscript, self, key)
 
     def __setitem__(self, key: Any, value: Any) -> NoReturn:
@@ -164,11 +167,11 @@ class Expr:
         )
 
     def __repr__(self) -> str:
+        from ppl.language.display import describe
+
         if self.value is not None:
-            return np.array2string(self.value, precision=4, threshold=6, edgeitems=2, separator=", ").replace(
-                "\n", ""
-            )
-        return f"<expression in {', '.join(sorted(s.name for s in self.sources))}, shape {self.dims}>"
+            return np.array2string(self.value, threshold=20, separator=", ")
+        return f"<expression {describe(self)}, shape {self.dims}>"
 
     __add__, __radd__ = _operator(np.add), _operator(np.add, True)
     __sub__, __rsub__ = _operator(np.subtract), _operator(np.subtract, True)
@@ -191,34 +194,8 @@ class Expr:
     cumsum, cumprod, dot, clip, repeat = map(_method, (np.cumsum, np.cumprod, np.dot, np.clip, np.repeat))
     ravel = flatten = _method(np.ravel)
     squeeze, swapaxes, diagonal, trace = map(_method, (np.squeeze, np.swapaxes, np.diagonal, np.trace))
-    astype, copy = _method(np.astype), _method(np.copy)
-
-
-def _size_operator(function: Any, reflected: bool = False) -> Callable[..., Any]:
-    def method(self: "Size", other: Any) -> Any:
-        if not isinstance(other, int):
-            return NotImplemented
-        args = (other, self) if reflected else (self, other)
-        return Size.of(function(*map(int, args)), function, *args)
-
-    return method
-
-
-class Size(int):
-    """A length that remembers the array it was taken from."""
-
-    recipe: Recipe
-
-    @classmethod
-    def of(cls, number: int, function: Callable[..., Any], *args: Any) -> "Size":
-        size = cls(number)
-        size.recipe = Recipe(function, args, {})
-        return size
-
-    __add__ = __radd__ = _size_operator(operator.add)
-    __mul__ = __rmul__ = _size_operator(operator.mul)
-    __sub__, __rsub__ = _size_operator(operator.sub), _size_operator(operator.sub, True)
-    __floordiv__ = _size_operator(operator.floordiv)
+    astype, copy, take, round = map(_method, (np.astype, np.copy, np.take, np.round))
+    argmax, argmin, argsort = map(_method, (np.argmax, np.argmin, np.argsort))
 
 
 def _length(expr: Expr, axis: int) -> int:
@@ -231,16 +208,6 @@ def handles(*functions: Any) -> Callable[[Callable[..., Any]], Callable[..., Any
         return handler
 
     return register
-
-
-def map_leaves(function: Callable[[Any], Any], tree: Any) -> Any:
-    if type(tree) in (list, tuple):
-        return type(tree)(map_leaves(function, branch) for branch in tree)
-    if isinstance(tree, dict):
-        return {key: map_leaves(function, branch) for key, branch in tree.items()}
-    if isinstance(tree, slice):
-        return slice(*map_leaves(function, (tree.start, tree.stop, tree.step)))
-    return function(tree)
 
 
 def leaves(tree: Any, kind: Any = Expr) -> list[Any]:
@@ -257,67 +224,79 @@ def array(value: Any) -> Expr:
         return apply(np.stack, [array(element) for element in value])
     table = take_in(value)
     result = Expr(table.values)
-    result.index = result.rows = table.index
-    result.columns, result.fault = table.columns, table.fault
+    result.index = result.rows = table.rows
+    result.columns, result.fault, result.label = table.columns, table.fault, table.label
     return result
 
 
-def subscript(values: np.ndarray, key: Any) -> np.ndarray:
-    """values[key], where whole numbers held as floats may index too."""
+def by_name(table: Expr, names: str | list[str]) -> Expr:
+    """Columns of a data frame, or labelled elements of a vector."""
+    labels, wanted = table.columns if table.ndim == 2 else table.rows, np.atleast_1d(names).tolist()
+    known = [] if labels is None else list(labels)
+    if strangers := [name for name in wanted if known.count(name) != 1]:
+        raise ModelError(f"{strangers[0]!r} is not exactly one of this expression's labels, {known[:20]}.")
+    found = [known.index(name) for name in wanted]
+    result = table[..., found[0] if isinstance(names, str) else found]
+    result.recipe, result.label = Recipe(by_name, (table, names), {}), f"{table.label or ''}[{names!r}]"
+    if table.ndim == 2:
+        result.index, result.rows = table.index, table.rows
+        result.columns = None if isinstance(names, str) else pd.Index(names)
+    return result
 
-    def whole(entry: Any) -> Any:
-        if not isinstance(entry, np.ndarray | float) or np.asarray(entry).dtype.kind != "f":
-            return entry
-        if np.any(broken := ~(np.floor(entry) == entry) | np.isinf(entry)):
-            raise ModelError(
-                f"An index must be a whole number, but it is {np.asarray(entry)[first(broken)]}"
-                f"{place(first(broken))}. Number the groups with pd.factorize."
-            )
-        return np.asarray(entry).astype(np.int64)
 
-    key = map_leaves(whole, key)
-    try:
-        return np.asarray(values[key])
-    except IndexError as error:
-        rows = key[0] if isinstance(key, tuple) else key
-        where = ""
-        if isinstance(rows, np.ndarray) and rows.dtype.kind == "i" and values.ndim:
-            outside = (rows >= len(values)) | (rows < -len(values))
-            where = place(first(outside)) if outside.any() else ""
-        raise IndexError(f"{error}{where}") from None
+def _as_operand(value: Any) -> Any:
+    """Plain numbers stay as they are, since a `Size` has to follow its data."""
+    return value if isinstance(value, int | float | np.number) and value == value else array(value)
 
 
 def apply(function: Any, *args: Any, **kwargs: Any) -> Any:
-    """Call a NumPy function on expressions. Its result remembers the call and inherits the operands' faults."""
+    """Call a NumPy function on expressions. The result remembers the call, and inherits their faults."""
+    if isinstance(function, np.ufunc) or function in (np.dot, np.outer, np.inner, np.kron):
+        args = tuple(map(_as_operand, args))
     args, kwargs = map_leaves(lambda x: array(x) if is_array_like(x) else x, (args, kwargs))
     operands = leaves((args, kwargs))
     random = any(operand.value is None for operand in operands)
     fault = next((operand.fault for operand in operands if operand.fault), None)
-    name = getattr(function, "__name__", "this function")
     if random and function not in HANDLERS:
-        raise ModelError(
-            f"{name} is not supported on random expressions. Write it with the functions listed in "
-            "docs/language.md, or apply it to the draws after sampling."
-        )
+        raise ModelError(unsupported(function))
     try:
         raw = HANDLERS[function](*args, **kwargs) if random else _with_numpy(function, args, kwargs)
     except ModelError:
         raise
     except (ValueError, IndexError, TypeError) as error:
-        names = ", ".join(sorted({repr(source.name) for operand in operands for source in operand.sources}))
-        shapes = " and ".join(str(operand.dims) for operand in operands[:4])
-        advice = "Indexes count from 0" if isinstance(error, IndexError) else "Check the shapes and arguments"
-        raise ModelError(
-            fault or f"Cannot take {name} of {names or 'data'} (shapes {shapes}): {error}. {advice}."
-        ) from None
-    for operand in operands if random else ():
+        raise ModelError(_failure(function, operands, fault or error)) from None
+    for operand in _chosen(*args) if random and function is np.where else operands if random else ():
         missing, infinite = operand.non_finite
         fault = fault or missing or (infinite if operand.dims and function not in TAKES_INFINITY else None)
     recipe = Recipe(apply, (function, *args), kwargs)
     if not isinstance(raw, tuple | list):
         return _stamped(raw, recipe, operands, fault)
-    picks = [Recipe(_pick, (i, *recipe.args), kwargs) for i in range(len(raw))]
-    return tuple(_stamped(part, pick, operands, fault) for part, pick in zip(raw, picks, strict=True))
+    parts = [_stamped(part, recipe, operands, fault) for part in raw]
+    for position, part in enumerate(parts):
+        part.recipe = Recipe(_pick, (position, *recipe.args), kwargs)
+    return getattr(type(raw), "_make", tuple)(parts)
+
+
+def _failure(function: Any, operands: list[Expr], cause: str | Exception) -> str:
+    names = sorted({repr(source.name) for operand in operands for source in operand.sources})
+    action = "index" if function is subscript else f"take {name_of(function)} of"
+    shapes = " and ".join(str(operand.dims) for operand in operands[:4])
+    advice = " Indexes count from 0." if isinstance(cause, IndexError) else ""
+    return (
+        f"Cannot {action} {', '.join(names) or 'data'} (shapes {shapes}): {str(cause).rstrip('. ')}.{advice}"
+    )
+
+
+def _chosen(condition: Any, *branches: Any) -> list[Expr]:
+    """The operands of np.where, less the cells that a known condition passes over, which may well be NaN."""
+    condition = array(condition)
+    if condition.value is None:
+        return leaves(branches)
+    return [condition] + [
+        apply(np.where, used, branch, 0.0)
+        for used, branch in zip((condition != 0, condition == 0), branches, strict=True)
+        if isinstance(branch, Expr) and any(branch.non_finite)
+    ]
 
 
 def _pick(position: int, *args: Any, **kwargs: Any) -> Expr:
@@ -344,21 +323,25 @@ def _stamped(raw: Any, recipe: Recipe, operands: list[Expr], fault: str | None) 
     result.recipe, result.fault = recipe, fault
     result.sources = frozenset().union(*(operand.sources for operand in operands))
     function, *args = recipe.args
+    if result.value is None:
+        result.is_mask = function in _LOGICAL or (function in REARRANGES and operands[0].is_mask)
     if function is subscript:
         source, key = args
         key = key[0] if isinstance(key, tuple) and key else key
         if isinstance(key, slice) and source.rows is not None:
-            result.rows = source.rows[key]
+            result.rows = source.rows[map_leaves(lambda end: None if end is None else int(end), key)]
         operands = [key] if isinstance(key, Expr) else []
     elif function is np.matmul or function is np.dot:
         left, right = map(array, args)
         operands = [left] if left.ndim > 1 else []
         result.fault = fault or (disagreement(left.index, right.index) if left.ndim == 1 else None)
-    elif not isinstance(function, np.ufunc) and function not in (np.where, np.clip, np.astype):
+    elif not isinstance(function, np.ufunc) and function not in _ELEMENTWISE:
         return result
     for operand in operands:
         if operand.rows is not None and operand.dims[:1] == result.dims[:1] and operand.ndim >= result.ndim:
             result.fault = result.fault or disagreement(result.index, operand.index)
             result.index = operand.index if result.index is None else result.index
             result.rows = operand.rows if result.rows is None else result.rows
+            if operand.dims == result.dims and result.columns is None and isinstance(function, np.ufunc):
+                result.columns = None if function is np.matmul else operand.columns
     return result

@@ -12,10 +12,11 @@ from ppl.errors import ModelError
 class Table(NamedTuple):
     values: np.ndarray
     """Booleans, int64 or float64, with NaN for a missing cell. Columns are contiguous."""
-    index: pd.Index | None = None
+    rows: pd.Index | None = None
     columns: pd.Index | None = None
     fault: str | None = None
     """Why the data cannot be used. The declaration reports it, since it knows the variable's name."""
+    label: str | None = None
 
 
 def is_array_like(value: Any) -> bool:
@@ -25,14 +26,16 @@ def is_array_like(value: Any) -> bool:
 
 
 def take_in(data: Any) -> Table:
-    index = data.index if isinstance(data, pd.Series | pd.DataFrame) else None
-    columns = pd.Index(list(data.columns)) if hasattr(data, "columns") else None
-    if isinstance(data, pd.DataFrame) and data.shape[1]:
-        return _from_columns(data)
+    rows = data.index if isinstance(data, pd.Series | pd.DataFrame) else None
+    if hasattr(data, "columns") and len(getattr(data, "shape", ())) == 2 and len(data.columns):
+        return _from_columns(data, rows)
+    name = getattr(data, "name", None)
+    label = name if isinstance(name, str) and name else None
     if hasattr(data, "toarray"):
         data = data.toarray()
     if isinstance(data, np.ma.MaskedArray):
-        data = np.where(np.ma.getmaskarray(data), np.nan if data.dtype.kind in "biuf" else None, data.data)
+        cells = data.data if data.dtype.kind in "biuf" else data.data.astype(object)
+        data = np.where(data.mask, np.nan, cells) if np.ma.is_masked(data) else cells
     try:
         raw = np.asarray(data)
         raw = np.asarray(data, dtype=object) if raw.dtype.kind in "US" else raw
@@ -40,34 +43,45 @@ def take_in(data: Any) -> Table:
         raise ModelError("The rows of this data differ in length. Give a rectangular array.") from None
     if raw.dtype.kind in "biuf":
         dtype = {"b": bool, "f": float}.get(raw.dtype.kind, np.int64)
-        return Table(np.array(raw, dtype=dtype, order="F"), index, columns)
-    values, fault = np.full(raw.shape, np.nan, order="F"), None
-    for position, cell in np.ndenumerate(raw):
-        if raw.dtype.kind == "O" and _is_number(cell):
-            values[position] = float(cell)
-        elif raw.dtype.kind != "O" or not (cell is np.ma.masked or pd.isna(cell) is True):
-            name = getattr(data, "name", None)
-            fault = (
-                f"{'the data' if name is None else f'column {name!r}'} holds {cell!r}"
-                f"{place(position, index, columns)}, which is not a real number. Convert it first, with "
-                "pd.to_numeric for numbers held as text, or pd.factorize or pd.get_dummies for categories"
-            )
-            break
-    return Table(values, index, columns, fault)
+        return Table(np.array(raw, dtype=dtype, order="F"), rows, label=label)
+    values, wrong = _from_objects(raw)
+    if wrong is None:
+        return Table(values, rows, label=label)
+    fault = (
+        f"{'the data' if label is None else f'column {label!r}'} holds {raw[wrong]!r}{place(wrong, rows)}, "
+        "which is not a real number. Convert it first, with pd.to_numeric for numbers held as text, or "
+        "pd.factorize or pd.get_dummies for categories"
+    )
+    return Table(values, rows, None, fault, label)
 
 
-def _is_number(cell: Any) -> bool:
-    return isinstance(cell, numbers.Number | np.bool_) and not isinstance(cell, complex)
+def _from_objects(raw: np.ndarray) -> tuple[np.ndarray, tuple[int, ...] | None]:
+    """The numbers, and the position of the first cell that is neither a number nor missing."""
+    values = np.full(raw.shape, np.nan, order="F")
+    if raw.dtype.kind != "O":
+        return values, (0,) * raw.ndim if raw.size else None
+    kinds = np.frompyfunc(type, 1, 1)(raw.ravel())
+    numeric = {kind: _is_number(kind) for kind in set(kinds)}
+    usable = np.array([numeric[kind] for kind in kinds], dtype=bool).reshape(raw.shape)
+    values[usable] = raw[usable].astype(float)
+    blank = np.array([kind is type(np.ma.masked) for kind in kinds], dtype=bool).reshape(raw.shape)
+    wrong = ~(usable | blank | pd.isna(raw))
+    return values, first(wrong) if wrong.any() else None
 
 
-def _from_columns(frame: pd.DataFrame) -> Table:
+def _is_number(kind: type) -> bool:
+    return issubclass(kind, numbers.Number | np.bool_) and not issubclass(kind, complex | np.timedelta64)
+
+
+def _from_columns(frame: Any, rows: pd.Index | None) -> Table:
+    """One column at a time, so that a large frame is copied only once."""
     values, fault, kinds = np.empty(frame.shape, order="F"), None, set()
-    for j in range(frame.shape[1]):
-        column = take_in(frame.iloc[:, j])
+    for j, name in enumerate(frame.columns):
+        column = take_in(frame[name] if rows is None else frame.iloc[:, j])
         values[:, j], fault = column.values, fault or column.fault
         kinds.add(column.values.dtype)
-    dtype = kinds.pop() if len(kinds) == 1 else float
-    return Table(values.astype(dtype, order="F", copy=False), frame.index, frame.columns, fault)
+    dtype = bool if kinds == {np.dtype(bool)} else float
+    return Table(values.astype(dtype, order="F", copy=False), rows, pd.Index(list(frame.columns)), fault)
 
 
 def place(position: tuple[int, ...], index: pd.Index | None = None, columns: pd.Index | None = None) -> str:
@@ -79,7 +93,7 @@ def place(position: tuple[int, ...], index: pd.Index | None = None, columns: pd.
     if index is not None and row < len(index) and str(index[row]) != str(row):
         text += f" (index {index[row]})"
     if len(rest) == 1:
-        return text + f", column {rest[0] if columns is None else columns[rest[0]]!r}"
+        return text + f", column {rest[0] if columns is None else columns.tolist()[rest[0]]!r}"
     return text + (f", cell {tuple(rest)}" if rest else "")
 
 

@@ -10,8 +10,8 @@ import numpy as np
 from ppl.graph.algebra import scatter, scatter_max, take, total
 from ppl.graph.functions import ONE, ZERO, exp, log
 from ppl.graph.matrices import cumulative_sums
-from ppl.graph.node import Node
-from ppl.language.expression import HANDLERS, Expr, handles
+from ppl.graph.node import Node, broadcast
+from ppl.language.expression import HANDLERS, Expr, array, handles
 from ppl.language.scan import scan
 from ppl.language.shaping import positions
 
@@ -50,7 +50,11 @@ def log_sum_exp(values: Node, cells: np.ndarray) -> Node:
 
 
 def _product(values: Node, cells: np.ndarray) -> Node:
-    return reduce(Node.__mul__, (take(values, row) for row in cells), ONE)
+    if len(cells) <= _UNROLLED:
+        return reduce(Node.__mul__, (take(values, row) for row in cells), ONE)
+    half = len(cells) // 2
+    pairs = take(values, cells[:half]) * take(values, cells[half : 2 * half])
+    return _product(pairs, positions(cells[:half].shape)) * _product(values, cells[2 * half :])
 
 
 def _all(values: Node, cells: np.ndarray) -> Node:
@@ -69,10 +73,17 @@ def _reduce(
 ) -> Expr:
     (axis,) = given or [more.pop("axis", default)]
     more.pop("dtype", None)
+    if strangers := set(more) - {"ddof"}:
+        raise ValueError(f"{strangers.pop()}= is not supported. Select the elements first, or use np.where")
     axes = tuple(range(a.ndim)) if axis is None else np.lib.array_utils.normalize_axis_tuple(axis, a.ndim)
     dims = tuple(1 if i in axes else n for i, n in enumerate(a.dims) if keepdims or i not in axes)
-    cells = np.moveaxis(positions(a.dims), axes, range(len(axes))).reshape(-1, math.prod(dims))
-    return Expr(reducer(a.node, cells, **more), dims)
+    count = math.prod(a.dims[i] for i in axes)
+    cells = np.moveaxis(positions(a.dims), axes, range(len(axes))).reshape(count, math.prod(dims))
+    return Expr(broadcast(reducer(a.node, cells, **more), math.prod(dims)), dims)
+
+
+def _deviation(values: Node, cells: np.ndarray, ddof: int = 0) -> Node:
+    return _variance(values, cells, ddof) ** 0.5
 
 
 _REDUCERS: list[tuple[list[Any], np.ufunc | None, Reducer]] = [
@@ -85,7 +96,8 @@ _REDUCERS: list[tuple[list[Any], np.ufunc | None, Reducer]] = [
     ([], np.logaddexp, log_sum_exp),
     ([np.mean], None, lambda values, cells: sum_of(values, cells) / len(cells)),
     ([np.var], None, _variance),
-    ([np.std], None, lambda values, cells, ddof=0: _variance(values, cells, ddof) ** 0.5),  # type: ignore[misc]
+    ([np.std], None, _deviation),
+    ([np.count_nonzero], None, lambda values, cells: sum_of(values.apply("not").apply("not"), cells)),
 ]
 for _functions, _ufunc, _reducer in _REDUCERS:
     HANDLERS.update(dict.fromkeys(_functions, partial(_reduce, _reducer, None)))
@@ -93,48 +105,92 @@ for _functions, _ufunc, _reducer in _REDUCERS:
         HANDLERS[_ufunc.reduce] = partial(_reduce, _reducer, 0)
 
 
+@handles(np.average)
+def _average(a: Any, axis: int | None = None, weights: Any = None) -> Expr:
+    a = array(a)
+    if weights is None:
+        return a.mean(axis=axis)
+    if array(weights).dims != a.dims:
+        if axis is None or array(weights).dims != (a.dims[axis],):
+            raise ValueError("the weights must have the array's shape, or the length of the given axis")
+        return _last(a, axis) @ weights / array(weights).sum()
+    return (a * weights).sum(axis=axis) / array(weights).sum(axis=axis)
+
+
+def _last(a: Any, axis: int | None) -> Any:
+    """With the axis moved to the end. None means all the elements."""
+    return a.ravel() if axis is None else np.moveaxis(a, axis, -1)
+
+
+def _restored(a: Any, axis: int | None) -> Any:
+    return a if axis is None else np.moveaxis(a, -1, axis)
+
+
 @handles(np.cumsum)
 def _cumsum(a: Expr, axis: int | None = None) -> Expr:
-    rows = a.ravel() if axis is None else np.moveaxis(a, axis, -1)
-    sums = Expr(cumulative_sums(rows.node, rows.dims[-1]), rows.dims)
-    return sums if axis is None else np.moveaxis(sums, -1, axis)
+    rows = _last(a, axis)
+    return _restored(Expr(cumulative_sums(rows.node, rows.dims[-1]), rows.dims), axis)
 
 
-@handles(np.cumprod)
-def _cumprod(a: Expr, axis: int | None = None) -> Expr:
+def _accumulate(ufunc: np.ufunc, a: Any, axis: int | None = 0) -> Expr:
     rows = a.ravel() if axis is None else np.moveaxis(a, axis, 0)
-    return np.moveaxis(scan(np.multiply, rows[0], rows[1:]), 0, axis or 0)
+    return np.moveaxis(scan(ufunc, rows[0], rows[1:]), 0, axis or 0)
 
 
-def _ranks(a: Expr) -> Expr:
-    """Along the last axis, with ties in their given order."""
-    mine, other = a[..., :, None], a[..., None, :]
-    return np.sum((other < mine) | ((other == mine) & np.tri(a.dims[-1], k=-1)), axis=-1)
+HANDLERS[np.cumprod] = lambda a, axis=None: _accumulate(np.multiply, a, axis)
+HANDLERS[np.add.accumulate] = lambda a, axis=0: _cumsum(a, axis)
+HANDLERS.update(
+    {f.accumulate: partial(_accumulate, f) for f in (np.multiply, np.maximum, np.minimum, np.logaddexp)}
+)
 
 
 @handles(np.argsort)
-def _argsort(a: Expr, axis: int = -1) -> Expr:
-    ranks, places = _ranks(np.moveaxis(a, axis, -1)), np.arange(a.dims[axis])
-    return np.moveaxis(np.sum((ranks[..., None, :] == places[:, None]) * places, axis=-1), -1, axis)
+def _argsort(a: Expr, axis: int | None = -1) -> Expr:
+    """Ties keep their order. Every pair is compared, so this is for short axes."""
+    rows = _last(a, axis)
+    mine, other, places = rows[..., :, None], rows[..., None, :], np.arange(rows.dims[-1])
+    ranks = np.sum((other < mine) | ((other == mine) & np.tri(len(places), k=-1)), axis=-1)
+    return _restored(np.sum((ranks[..., None, :] == places[:, None]) * places, axis=-1), axis)
 
 
 @handles(np.sort)
-def _sort(a: Expr, axis: int = -1) -> Expr:
-    return np.take_along_axis(a, _argsort(a, axis), axis)
+def _sort(a: Expr, axis: int | None = -1) -> Expr:
+    rows = _last(a, axis)
+    return _restored(np.take_along_axis(rows, np.argsort(rows), -1), axis)
 
 
-@handles(np.argmin)
-def _argmin(a: Expr, axis: int | None = None) -> Expr:
-    return _argsort(a.ravel() if axis is None else np.moveaxis(a, axis, -1))[..., 0]
+@handles(np.median)
+def _median(a: Expr, axis: int | None = None) -> Expr:
+    rows = _sort(_last(a, axis))
+    return 0.5 * (rows[..., (rows.dims[-1] - 1) // 2] + rows[..., rows.dims[-1] // 2])
 
 
 @handles(np.argmax)
 def _argmax(a: Expr, axis: int | None = None) -> Expr:
-    return _argmin(-a, axis)
+    rows = _last(a, axis)
+    places = np.arange(rows.dims[-1])
+    return np.min(np.where(rows == rows.max(axis=-1, keepdims=True), places, places[-1]), axis=-1)
+
+
+@handles(np.argmin)
+def _argmin(a: Expr, axis: int | None = None) -> Expr:
+    return _argmax(-a, axis)
+
+
+@handles(np.searchsorted)
+def _searchsorted(a: Any, v: Any, side: str = "left") -> Expr:
+    if side not in ("left", "right") or array(a).ndim != 1:
+        raise ValueError("give a sorted vector, and the side 'left' or 'right'")
+    return np.sum((np.less if side == "left" else np.less_equal)(a, array(v)[..., None]), axis=-1)
 
 
 @handles(np.bincount)
-def _bincount(x: Expr, weights: Expr | None = None, minlength: int = 0) -> Expr:
+def _bincount(x: Any, weights: Any = None, minlength: int = 0) -> Expr:
+    x, weights = array(x), None if weights is None else array(weights)
+    if x.ndim != 1 or (weights is not None and weights.dims != x.dims):
+        raise ValueError("give a vector of bins, and weights of the same length")
+    if x.value is not None and np.any((x.value < 0) | (x.value % 1 != 0)):
+        raise ValueError("the bins must be whole numbers from 0")
     if x.value is None and not minlength:
         raise ValueError("give minlength, the number of bins")
     size = int(minlength) if x.value is None else max(int(minlength), int(x.value.max()) + 1)

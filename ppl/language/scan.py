@@ -10,9 +10,7 @@ from ppl.errors import ModelError
 from ppl.graph.loops import loop
 from ppl.graph.node import broadcast, variable
 from ppl.language.expression import Expr, Shape, apply, array, handles
-from ppl.language.shaping import spread
-
-PLACEHOLDER = "a scan's state"
+from ppl.language.shaping import PLACEHOLDER, spread
 
 
 def scan(step: Callable[..., Any], initial: Any, *sequences: Any) -> Any:
@@ -29,10 +27,10 @@ def scan(step: Callable[..., Any], initial: Any, *sequences: Any) -> Any:
         raise ModelError(
             f"scan needs one or more sequences of the same length, but their shapes are {shapes}."
         )
-    items = [_placeholder(sequence.dims[1:]) for sequence in series]
+    items = [_placeholder(sequence.dims[1:], "item") for sequence in series]
     shapes = [start.dims for start in starts]
     for _ in range(len(starts) + 1):
-        states = [_placeholder(dims) for dims in shapes]
+        states = [_placeholder(dims, "state") for dims in shapes]
         returned = step(tuple(states) if several else states[0], *items)
         if several and not (isinstance(returned, tuple | list) and len(returned) == len(states)):
             raise ModelError(
@@ -40,7 +38,7 @@ def scan(step: Callable[..., Any], initial: Any, *sequences: Any) -> Any:
             )
         results = [array(result) for result in (returned if several else [returned])]
         if all(result.dims in ((), dims) for result, dims in zip(results, shapes, strict=True)):
-            paths = apply(_paths, states, starts, items, series, results)
+            paths = apply(paths_of, states, starts, items, series, results)
             return paths if several else paths[0]
         shapes = [dims or result.dims for result, dims in zip(results, shapes, strict=True)]
     raise ModelError(
@@ -49,13 +47,15 @@ def scan(step: Callable[..., Any], initial: Any, *sequences: Any) -> Any:
     )
 
 
-def _placeholder(dims: Shape) -> Expr:
-    return Expr(variable(math.prod(dims), PLACEHOLDER), dims)
+def _placeholder(dims: Shape, label: str) -> Expr:
+    placeholder = Expr(variable(math.prod(dims), PLACEHOLDER), dims)
+    placeholder.label = label
+    return placeholder
 
 
-def _paths(
+def paths_of(
     states: list[Expr], starts: list[Expr], items: list[Expr], series: list[Expr], results: list[Expr]
-) -> list[Expr]:
+) -> list[Any]:
     length = len(series[0])
     if length == 0:
         return [np.broadcast_to(start, (1, *state.dims)) for state, start in zip(states, starts, strict=True)]
@@ -68,4 +68,4 @@ def _paths(
     return [Expr(path, (length + 1, *state.dims)) for path, state in zip(paths, states, strict=True)]
 
 
-handles(_paths)(_paths)
+handles(paths_of)(paths_of)

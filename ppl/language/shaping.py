@@ -1,7 +1,6 @@
 """Indexing and rearranging. NumPy does each on an array of positions, and the graph gathers from those."""
 
 import math
-import operator
 from functools import partial
 from typing import Any
 
@@ -11,8 +10,12 @@ from ppl.errors import ModelError
 from ppl.graph.algebra import concat, take
 from ppl.graph.functions import BOOLEAN, ZERO, where
 from ppl.graph.intervals import interval
-from ppl.graph.node import Node, broadcast
-from ppl.language.expression import HANDLERS, Expr, Shape, array, handles, map_leaves, subscript
+from ppl.graph.node import Node, broadcast, walk
+from ppl.language.expression import HANDLERS, REARRANGES, TAKES_INFINITY, Expr, Shape, array, handles
+from ppl.language.lookup import axis_of, subscript
+from ppl.language.recipes import map_leaves
+
+PLACEHOLDER = "a scan's state"
 
 
 def positions(dims: Shape) -> np.ndarray:
@@ -49,25 +52,49 @@ def _rearrange(function: Any, source: Any, *args: Any, **kwargs: Any) -> Any:
 
 
 def _join(function: Any, parts: Any, *args: Any, **kwargs: Any) -> Expr:
-    parts = [array(part) for part in parts]
-    starts = np.cumsum([0, *(part.node.size for part in parts)])
-    cells = [positions(part.dims) + start for part, start in zip(parts, starts, strict=False)]
-    return gathered(concat(part.node for part in parts), function(cells, *known(args), **known(kwargs)))
+    nodes: list[Node] = []
+    start = 0
+
+    def numbered(part: Any) -> np.ndarray:
+        nonlocal start
+        part = array(part)
+        nodes.append(part.node)
+        start += part.node.size
+        return positions(part.dims) + (start - part.node.size)
+
+    cells = map_leaves(numbered, parts) if function is np.block else [numbered(part) for part in parts]
+    return gathered(concat(nodes), function(cells, *known(args), **known(kwargs)))
 
 
-for _function in (
+_MOVERS = (
     *(np.transpose, np.swapaxes, np.moveaxis, np.squeeze, np.expand_dims, np.atleast_1d, np.atleast_2d),
-    *(np.flip, np.roll, np.repeat, np.tile, np.broadcast_to, np.delete, np.split, np.reshape, np.ravel),
-    *(np.diag, np.diagonal, np.tril, np.triu, np.copy),
-):
-    HANDLERS[_function] = partial(_rearrange, _function)
-for _joiner in (np.stack, np.concatenate, np.hstack, np.vstack, np.column_stack):
-    HANDLERS[_joiner] = partial(_join, _joiner)
+    *(np.flip, np.fliplr, np.flipud, np.roll, np.repeat, np.tile, np.broadcast_to, np.delete, np.copy),
+    *(np.split, np.array_split, np.hsplit, np.vsplit, np.reshape, np.ravel, np.matrix_transpose),
+    *(np.diag, np.diagflat, np.diagonal, np.tril, np.triu, np.lib.stride_tricks.sliding_window_view),
+)
+_JOINERS = (np.stack, np.concatenate, np.hstack, np.vstack, np.dstack, np.column_stack, np.block)
+HANDLERS.update({function: partial(_rearrange, function) for function in _MOVERS})
+HANDLERS.update({function: partial(_join, function) for function in _JOINERS})
+REARRANGES.update([*_MOVERS, *_JOINERS, np.append, np.insert, np.take, np.take_along_axis])
+TAKES_INFINITY.update([*_JOINERS, np.append, np.insert])
 
 
 @handles(np.append)
-def _append(a: Any, values: Any, axis: int | None = None) -> Expr:
-    return _join(np.concatenate, [a, values], axis=axis)
+def _append(arr: Any, values: Any, axis: int | None = None) -> Expr:
+    return _join(np.concatenate, [arr, values], axis=axis)
+
+
+@handles(np.insert)
+def _insert(arr: Any, obj: Any, values: Any, axis: int | None = None) -> Expr:
+    return _join(lambda cells: np.insert(cells[0], known(obj), cells[1], axis), [arr, values])
+
+
+@handles(np.pad)
+def _pad(padded: Expr, pad_width: Any, mode: str = "constant", constant_values: Any = 0.0) -> Expr:
+    if mode not in ("constant", "edge", "reflect", "symmetric", "wrap") or array(constant_values).dims:
+        raise ValueError("pad with one constant, or with a mode that copies elements, such as 'edge'")
+    pad: Any = partial(np.pad, pad_width=known(pad_width), mode=mode)
+    return _join(lambda cells: pad(cells[1]), [constant_values, padded])
 
 
 @handles(np.take)
@@ -83,22 +110,40 @@ def _take_along_axis(a: Any, indices: Any, axis: int = -1) -> Expr:
     return array(a)[tuple(key)]
 
 
+@handles(np.choose)
+def _choose(a: Any, choices: Any) -> Expr:
+    dims = np.broadcast_shapes(*(array(x).dims for x in (a, *choices)))
+    table = array([np.broadcast_to(array(choice), dims) for choice in choices])
+    return table[(a, *np.indices(dims, sparse=True))]
+
+
 @handles(np.diff)
-def _diff(a: Expr, n: int = 1, axis: int = -1) -> Expr:
-    before = [slice(None)] * (axis % a.ndim)
+def _diff(a: Any, n: int = 1, axis: int = -1, prepend: Any = None, append: Any = None) -> Expr:
+    a = array(a)
+    axis = np.lib.array_utils.normalize_axis_index(axis, a.ndim)
+    edge = (*a.dims[:axis], 1, *a.dims[axis + 1 :])
+    parts = [array(part) for part in (prepend, a, append) if part is not None]
+    if len(parts) > 1:
+        a = np.concatenate([part if part.dims else np.broadcast_to(part, edge) for part in parts], axis=axis)
+    before = [slice(None)] * axis
     for _ in range(n):
         a = a[(*before, slice(1, None))] - a[(*before, slice(None, -1))]
     return a
 
 
-for _like, _number in ((np.zeros_like, 0.0), (np.ones_like, 1.0)):
-    HANDLERS[_like] = partial(lambda number, a: np.full(a.dims, number), _number)
+@handles(np.full_like)
+def _full_like(a: Any, fill_value: Any, dtype: Any = None) -> Any:
+    return np.broadcast_to(array(fill_value), array(a).dims)
+
+
+HANDLERS[np.zeros_like] = lambda a, dtype=None: np.zeros(a.dims, dtype)
+HANDLERS[np.ones_like] = lambda a, dtype=None: np.ones(a.dims, dtype)
 
 
 @handles(subscript)
 def _subscript(source: Expr, key: Any) -> Expr:
     entries = [
-        array(entry) if isinstance(entry, list) else entry
+        array(entry) if isinstance(entry, list) and entry else entry
         for entry in (key if isinstance(key, tuple) else [key])
     ]
     random = {i: entry for i, entry in enumerate(entries) if isinstance(entry, Expr) and entry.value is None}
@@ -108,7 +153,7 @@ def _subscript(source: Expr, key: Any) -> Expr:
     base = subscript(positions(source.dims), tuple(fixed))
     flat = array(base).node
     for i, entry in random.items():
-        axis = _axis_of(fixed, i, source.ndim)
+        axis = axis_of(fixed, i, source.ndim)
         # Index a stand-in whose values are positions in `entry`, to learn how NumPy lays that entry out.
         dims = (*source.dims[:axis], entry.node.size, *source.dims[axis + 1 :])
         stand_in = np.broadcast_to(
@@ -119,32 +164,34 @@ def _subscript(source: Expr, key: Any) -> Expr:
     return Expr(take(source.node, broadcast(flat, base.size)), base.shape)
 
 
-def _axis_of(key: list[Any], position: int, ndim: int) -> int:
-    def used(entries: list[Any]) -> int:
-        return sum(np.ndim(e) if getattr(e, "dtype", None) == np.bool_ else e is not None for e in entries)
-
-    return ndim - used(key[position:]) if any(e is Ellipsis for e in key[:position]) else used(key[:position])
+def is_whole(root: Node) -> bool:
+    """False if a continuous unknown reaches the value without passing through a step."""
+    whole: dict[Node, bool] = {}
+    for node in walk([root]):
+        if node.op == "variable":
+            whole[node] = node.details.discrete or node.details.name == PLACEHOLDER
+        else:
+            values = node.args[:1] if node.op in ("take", "scatter") else node.args[node.op == "where" :]
+            whole[node] = node.op in BOOLEAN | {"floor", "sign"} or all(whole[arg] for arg in values)
+    return whole[root]
 
 
 def _in_range(index: Expr, length: int) -> Node:
     node = index.node
     names = ", ".join(sorted(repr(source.name) for source in index.sources))
-    if node.op in BOOLEAN and index.dims:
+    if index.is_mask and index.dims:
         raise ModelError(
-            f"A mask that depends on {names} has no fixed size. Use np.where, or index by mask * 1.0."
+            f"A mask that depends on {names} has no fixed size. Use np.where(mask, a, b), or index by "
+            "mask.astype(int) to choose between elements 0 and 1."
         )
-    leaf = node.args[0] if node.op == "take" else node
+    if not is_whole(node):
+        raise ModelError(f"{names} is continuous, so it cannot be an index. Give it a discrete distribution.")
     low, high = interval(node)
-    if leaf.op == "variable" and leaf.details.name in map(operator.attrgetter("name"), index.sources):
-        if not leaf.details.discrete:
-            raise ModelError(
-                f"{names} is continuous, so it cannot be an index. Give it a discrete distribution."
-            )
-        if length <= high < math.inf:
-            raise ModelError(
-                f"{names} can be {high:g}, which is out of range as an index into {length} elements. "
-                "Indexes count from 0."
-            )
+    if (node.args[0] if node.op == "take" else node).op == "variable" and length <= high < math.inf:
+        raise ModelError(
+            f"{names} can be {high:g}, which is out of range as an index into {length} elements. "
+            "Indexes count from 0."
+        )
     wrapped = where(node.apply("less", 0), node + length, node) if low < 0 else node
     if low >= -length and high < length:
         return wrapped
