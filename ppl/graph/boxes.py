@@ -1,65 +1,157 @@
-"""The probability that a normal vector lies in a box, by the GHK simulator on a fixed lattice."""
+"""The probability that a normal vector lies in a box, by the GHK simulator on a shifted lattice."""
+
+import math
 
 import numpy as np
-from scipy import special
 
-from ppl.graph.node import Node, Operation, aligned, make
+from ppl.graph.calls import call, kernel_operation
+from ppl.graph.node import Node, as_node, broadcast, constant, substitute, walk
+from ppl.kernels.native import Floats, inline, jit, kernel
+from ppl.kernels.pointers import choose, shifted
+from ppl.kernels.special import exp, log, log1mexp, log_ndtr, mills
 
 POINTS = 1024
+_GOLDEN = (math.sqrt(5) - 1) / 2
+
+
+@inline
+def _quantile(log_p: float) -> float:
+    """Φ⁻¹(p), from a rough start in the nearer tail and one step of Halley's method on log Φ."""
+    upper = log_p > -math.log(2.0)
+    tail = choose(upper, log1mexp(log_p), log_p)
+    t = math.sqrt(-2.0 * tail)
+    x = (2.30753 + 0.27061 * t) / (1.0 + t * (0.99229 + 0.04481 * t)) - t
+    slope = mills(x)
+    step = (log_ndtr(x) - tail) / slope
+    x -= step / (1.0 + 0.5 * step * (x + slope))
+    return choose(upper, -x, x)
+
+
+@jit
+def _factorise(k: int, cov: Floats, factor: Floats) -> None:
+    """NaN if the matrix is not positive definite."""
+    for i in range(k):
+        for j in range(i + 1):
+            entry = cov[i * k + j]
+            for m in range(j):
+                entry -= factor[i * k + m] * factor[j * k + m]
+            root = math.sqrt(entry) if entry > 0.0 else math.nan
+            factor[i * k + j] = root if i == j else entry / factor[j * k + j]
+
+
+@jit
+def _one_box(
+    k: int,
+    points: int,
+    lower: Floats,
+    upper: Floats,
+    factor: Floats,
+    steps: Floats,
+    shift: float,
+    work: Floats,
+) -> float:
+    logs, centres, levels = work, shifted(work, points), shifted(work, 2 * points)
+    for n in range(points):
+        logs[n] = 0.0
+    for j in range(k):
+        for n in range(points):
+            centres[n] = 0.0
+        for m in range(j):
+            earlier, loading = shifted(work, (3 + m) * points), factor[j * k + m]
+            for n in range(points):
+                centres[n] += loading * earlier[n]
+        # Reflecting puts an infinite end below, where it costs nothing.
+        sign = -1.0 if upper[j] == math.inf or lower[j] > 0.0 else 1.0
+        near, far = (lower[j], upper[j]) if sign < 0.0 else (upper[j], lower[j])
+        scale, shocks = sign / factor[j * k + j], shifted(work, (3 + j) * points)
+        step, offset = steps[j], shift * steps[k + j]
+        for n in range(points):
+            place = n * step + offset
+            # Folding the lattice makes the integrand periodic.
+            shocks[n] = min(max(abs(2.0 * (place - np.floor(place)) - 1.0), 1e-12), 1.0 - 1e-12)
+            levels[n] = 0.0 if abs(near) == math.inf else log_ndtr((near - centres[n]) * scale)
+            logs[n] += levels[n]
+        if abs(far) < math.inf:
+            for n in range(points):
+                gap = log_ndtr((far - centres[n]) * scale) - levels[n]
+                logs[n] += log1mexp(gap)
+                shocks[n] += exp(gap) * (1.0 - shocks[n])
+        for n in range(points if j < k - 1 else 0):
+            shocks[n] = sign * _quantile(levels[n] + log(shocks[n]))
+    top, total = logs[0], 0.0
+    for n in range(points):
+        top = max(top, logs[n])
+    for n in range(points):
+        total += exp(logs[n] - top)
+    return top + math.log(total / points) if top != -math.inf else top
+
+
+@kernel
+def _log_boxes(
+    count: int,
+    k: int,
+    points: int,
+    lower: Floats,
+    upper: Floats,
+    cov: Floats,
+    steps: Floats,
+    shift: Floats,
+    work: Floats,
+    out: Floats,
+) -> None:
+    """Equal rows are found by hashing and simulated once. Distinct rows get their own shifts, so errors cancel."""
+    slots, factor = 2 * count + 1, shifted(work, 2 * count + 1)
+    _factorise(k, cov, factor)
+    for slot in range(slots):
+        work[slot] = -1.0
+    for row in range(count):
+        low, high, key = shifted(lower, row * k), shifted(upper, row * k), 0.0
+        for j in range(k):
+            key += steps[j] * (
+                (low[j] if abs(low[j]) < 1e9 else 1.0) + (high[j] if abs(high[j]) < 1e9 else 2.0)
+            )
+        slot, twin = int(abs(key) * 1e6) % slots, -1
+        while twin < 0 and work[slot] >= 0.0:
+            twin = int(work[slot])
+            for j in range(k):
+                if lower[int(work[slot]) * k + j] != low[j] or upper[int(work[slot]) * k + j] != high[j]:
+                    twin = -1
+            slot = (slot + 1) % slots
+        if twin >= 0:
+            out[row] = out[twin]
+        else:
+            work[slot], own = row, 1.0 + 1000.0 * (shift[0] + row * _GOLDEN)
+            out[row] = _one_box(k, points, low, high, factor, steps, own, shifted(factor, k * k))
 
 
 def log_box_probability(
-    lower: Node, upper: Node, cov: Node, k: int, points: int = POINTS, seed: int = 0
+    lower: Node, upper: Node, cov: Node, k: int, points: int = POINTS, shift: Node | float = 0.0
 ) -> Node:
-    """log P(lower < x < upper) for x ~ N(0, cov) and each row of bounds. It cannot be compiled.
+    """log P(lower < x < upper) for x ~ N(0, cov) and each row of bounds.
 
-    Other seeds shift the lattice, and the spread of their results measures the simulation error.
+    `shift`, between 0 and 1, moves Richtmyer's lattice. The spread over shifts is the simulation error.
     """
-    return make("box", [lower, upper, cov], lower.size // k, (k, points, seed))
+    primes = [n for n in range(2, 40 * k + 2) if all(n % d for d in range(2, math.isqrt(n) + 1))]
+    count, steps = lower.size // k, constant(np.sqrt(primes[: 2 * k]))
+    arrays = (lower, upper, broadcast(cov, k * k), steps, as_node(shift))
+    work = 2 * count + 1 + k * k + (3 + k) * points
+    return call(_log_boxes, count, count, k, points, *arrays, work=work, op="box")
 
 
-def _lattice(dimensions: int, points: int, seed: int) -> np.ndarray:
-    """Richtmyer's sequence, folded so that the integrand is periodic."""
-    primes = [n for n in range(2, 20 * dimensions + 2) if all(n % d for d in range(2, int(n**0.5) + 1))]
-    steps = np.sqrt(primes[:dimensions])
-    shifted = (np.arange(points)[:, None] * steps + np.random.default_rng(seed).random(dimensions)) % 1.0
-    return np.clip(np.abs(2 * shifted - 1), 1e-12, 1 - 1e-12)
+def is_simulated(root: Node) -> bool:
+    return any(node.op == "box" for node in walk([root]))
 
 
-def _one_draw(lower: np.ndarray, upper: np.ndarray, cov: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
-    k = len(cov)
-    try:
-        factor = np.linalg.cholesky(cov)
-    except np.linalg.LinAlgError:
-        return np.full(len(lower), np.nan)
-    boxes, inverse = np.unique(np.hstack([lower, upper]), axis=0, return_inverse=True)
-    shocks = np.zeros((k, len(boxes), len(uniforms)))
-    log_weights = np.zeros(shocks.shape[1:])
-    for j in range(k):
-        centre = np.tensordot(factor[j, :j], shocks[:j], 1) if j else np.zeros((len(boxes), 1))
-        low, high = (
-            (boxes[:, j, None] - centre) / factor[j, j],
-            (boxes[:, k + j, None] - centre) / factor[j, j],
+def resimulated(root: Node, points: int, shift: Node | float = 0.0) -> Node:
+    """With another lattice for every box under `root`."""
+    boxes = {
+        node: log_box_probability(
+            node.args[0], node.args[1], node.args[2], node.details.sizes[1], points, shift
         )
-        flip = low > -high
-        log_high = special.log_ndtr(np.where(flip, -low, high))
-        share = np.exp(special.log_ndtr(np.where(flip, -high, low)) - log_high)
-        log_weights += log_high + np.log1p(-share)
-        if j < k - 1:
-            u = np.where(flip, 1 - uniforms[:, j], uniforms[:, j])
-            shocks[j] = np.where(flip, -1, 1) * special.ndtri_exp(log_high + np.log(share + u * (1 - share)))
-    return (special.logsumexp(log_weights, axis=1) - np.log(len(uniforms)))[inverse.ravel()]
+        for node in walk([root])
+        if node.op == "box"
+    }
+    return substitute([root], boxes)[0]
 
 
-def _compute(node: Node, *arrays: np.ndarray) -> np.ndarray:
-    k, points, seed = node.details
-    uniforms = _lattice(k, points, seed)
-    return np.array(
-        [
-            _one_draw(lower.reshape(-1, k), upper.reshape(-1, k), cov.reshape(k, k), uniforms)
-            for lower, upper, cov in zip(*aligned(*arrays), strict=True)
-        ]
-    )
-
-
-Operation("box", lambda node, *args: make("box", args, node.size, node.details), _compute)
+kernel_operation("box")
