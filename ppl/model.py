@@ -186,6 +186,12 @@ class Model(Declarations):
 
         return sample_prior(self, draws, seed)
 
+    def inputs_from(self, data: Any) -> dict[str, Any]:
+        """The inputs, by name, that a prediction's `data` stands for. A subclass may take other forms."""
+        if not hasattr(data, "keys"):
+            raise ModelError(f"data must be a dict from names to arrays, not {type(data).__name__}.")
+        return dict(data)
+
     def _sampler(self, method: Method, fallback: str | BaseEngine | None, collapse: bool) -> Sampler:
         """The last plan is remembered, so that `plan()` followed by `sample()` derives it once."""
         if self._planned and self._planned[0] is self._joint:

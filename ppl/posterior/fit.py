@@ -23,6 +23,8 @@ from ppl.sampler import Sampler
 
 if TYPE_CHECKING:
     from ppl.evidence.estimate import Evidence
+    from ppl.posterior.rao_blackwell import Marginal
+    from ppl.prediction.score import Score
 
 _MOST_PARAMETERS, _LEAST_ACCEPTANCE = 40, 0.05
 
@@ -34,8 +36,8 @@ class Fit(Draws):
     _sampler: Sampler = None  # type: ignore[assignment]
     _run: Run | None = None
     """None once the draws have been resampled or reweighted."""
-    _reweighted: bool = False
-    """Whether the weights stand for other priors than the model's."""
+    _reweighted: tuple[str, ...] = ()
+    """The unknowns for which the weights stand for other priors than the model's."""
 
     @property
     def model(self) -> Any:
@@ -56,6 +58,42 @@ class Fit(Draws):
 
         return marginal_likelihood(self, method, draws, seed)
 
+    def predict(self, data: Any = None, *, steps: int | None = None, seed: int | None = None) -> Draws:
+        """One simulation of the observations and derived values for each draw, with the same weights.
+
+        With no arguments the data is replicated. `data` replaces inputs declared by `model.data`, for new
+        rows and new groups. `steps` forecasts that many periods, and `data` then holds only future values.
+        """
+        from ppl.prediction.predict import predict
+
+        return predict(self, data, steps, seed)
+
+    def log_score(self, data: Any, *, steps: int | None = None, seed: int | None = None) -> "Score":
+        """The log predictive density of new outcomes, which `data` holds beside the inputs.
+
+        Held-out rows are scored one by one. With `steps` they are the next periods, each scored given
+        those before it, so that the sum is their joint density.
+        """
+        from ppl.prediction.score import log_score
+
+        return log_score(self, data, steps, seed)
+
+    def log_likelihood(self) -> dict[str, np.ndarray]:
+        """The log density of each observation given all the unknowns, as arrays (chains, draws, ...).
+
+        A vector is one observation, a process has one for each period given the past, and a missing value
+        has zero.
+        """
+        from ppl.prediction.pointwise import log_likelihood
+
+        return log_likelihood(self)
+
+    def rao_blackwell(self, name: str, *, seed: int | None = None) -> "Marginal":
+        """An unknown's or an element's `.mean()` and `.density(points)`, by averaging its conditional."""
+        from ppl.posterior.rao_blackwell import rao_blackwell
+
+        return rao_blackwell(self, name, seed)
+
     def extend(self, draws: int) -> "Fit":
         """A fit with `draws` more in each chain, the same as an unbroken run would have given."""
         if self._run is None:
@@ -74,7 +112,11 @@ class Fit(Draws):
         )
         weights = ratios * (1.0 if self.weights is None else self.weights)
         return dataclasses.replace(
-            self, weights=weights / weights.sum(), _run=None, modes=None, _reweighted=True
+            self,
+            weights=weights / weights.sum(),
+            _run=None,
+            modes=None,
+            _reweighted=(*self._reweighted, *priors),
         )
 
     def _batch(self, needed: frozenset[Node], purpose: str) -> Batch:
@@ -94,6 +136,8 @@ def _prior_ratio(fit: Fit, name: str, law: Distribution) -> np.ndarray:
     model: Declarations = fit.model
     if name not in [declaration.name for declaration in model._of("random")]:
         raise ModelError(f"{name!r} is not an unknown of this model, so it has no prior to replace.")
+    if name in fit._reweighted:
+        raise ModelError(f"The prior of {name!r} has been replaced already. Reweight the original fit.")
     old = model._declarations[name].site.joint
     checks.check_law(law, model._owner)
     new = prior_site(name, law, checks.as_shape(old.unknowns[0].shape, law, None)).joint

@@ -1,0 +1,1 @@
+"""Simulating a model forward: from its prior, on new rows, and into the future."""
