@@ -160,7 +160,7 @@ class AdMit(_AdMitFit, Engine):
     def start(self, shared: State, target: Target, x: np.ndarray, rng: np.random.Generator) -> State:
         state = super().start(shared or self._fit(target, x, rng), target, x, rng)
         # One mixture cannot match every conditional of a block, and drifts make up for that.
-        rough = self.refine and state.get("efficiency", [1.0])[0] < 0.7
+        rough = self.refine and self.mixture is None and leaps.is_rough(state)
         leaps.start_leaps(state, target, x, 1 + target.moves, int(target.moves or rough), rng)
         return state | {"moving": np.array([int(target.moves)])}
 

@@ -193,6 +193,15 @@ def _defended(mixture: TMixture, share: float) -> TMixture:
     )
 
 
+def _scouts(pool: Pool, mixture: TMixture, proposal: TMixture) -> TMixture:
+    """Components at the points where the proposal is thinnest, however little mass they seem to have.
+
+    Each lies at the edge of what has been seen, so the scouts advance along a ridge round by round.
+    """
+    places = pool.points[np.argsort(pool.log_weights - pool.excess(proposal))[:8]]
+    return TMixture(np.ones(len(places)), places, mixture.scales[mixture.log_terms(places).argmax(1)], 5.0)
+
+
 def refine(pool: Pool, mixture: TMixture, goal: float = _GOOD, rounds: int = _MOST_ROUNDS) -> TMixture:
     """Rounds of drawing, adding components where the weights are high, and EM, while they pay."""
     rng, dim = pool.rng, pool.target.dim
@@ -201,6 +210,8 @@ def refine(pool: Pool, mixture: TMixture, goal: float = _GOOD, rounds: int = _MO
     scores = [0.0]
     for round_ in range(rounds):
         pool.add(_defended(mixture, 0.5), _round_size(dim, len(mixture)))
+        if round_ >= 2 and len(pool.values) > dim + 1:
+            pool.add(_scouts(pool, mixture, tried[-1]), _round_size(dim, len(mixture)) // 3)
         tried.append(mixture.fattened(min(_DEFENCE, (1 - goal) / 4)))
         if len(pool.values) <= dim + 1:
             mixture = TMixture(mixture.weights, mixture.locations, mixture.scales / 4, mixture.df)

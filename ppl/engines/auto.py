@@ -32,10 +32,10 @@ def _local_choice(target: Target) -> int:
     return _NUTS if target.has_gradient else _SLICE
 
 
-def _moves_for(efficiency: float) -> tuple[int, int]:
+def _moves_for(state: State) -> tuple[int, int]:
     """Enough leaps and drifts for each draw that it is worth a fair part of an independent one."""
-    count = int(np.clip(0.8 / max(efficiency, 0.01), 1, _MOST_LEAPS))
-    return count, 0 if efficiency > 0.7 else (count + 1) // 2
+    count = int(np.clip(0.8 / max(state["efficiency"][0], 0.01), 1, _MOST_LEAPS))
+    return count, (count + 1) // 2 * leaps.is_rough(state)
 
 
 def _is_tailored(state: State) -> bool:
@@ -70,7 +70,7 @@ class Auto(Engine):
         choice = int(shared["choice"][0])
         if choice == _MIXTURE:
             state = super().start(shared, target, x, rng)
-            leaps.start_leaps(state, target, x, *_moves_for(state["efficiency"][0]), rng)
+            leaps.start_leaps(state, target, x, *_moves_for(state), rng)
             state["tuning"][MIRRORED] = _is_tailored(state) and state["efficiency"][0] > _NEARLY_NORMAL
         else:
             state = _DELEGATES[choice].start(shared, target, x, rng)

@@ -119,6 +119,11 @@ def start_leaps(
         x[:] = points[systematic(normalised(log_weights), 1, rng)[0]]
 
 
+def is_rough(state: State) -> bool:
+    """Whether a mixture fits too loosely, or a shape too intricate, to be trusted to cover every corner."""
+    return "efficiency" not in state or bool(state["efficiency"][0] < 0.7) or len(state["weights"]) > 20
+
+
 def follow_draws(state: State, draws: np.ndarray, rng: np.random.Generator) -> None:
     """Refit to a block's own draws, whose spread covers that of all its conditionals."""
     mixture = TMixture.from_state(state)

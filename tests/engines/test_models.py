@@ -67,6 +67,15 @@ def test_lines_are_clipped_by_a_linear_constraint(method):
     assert faults((fit["p"][..., :1].reshape(-1, 1) - exact.mean()) / exact.std(), np.log(weights)) == []
 
 
+@pytest.mark.parametrize("method", ["auto", "admit-is", "smc"])
+def test_a_vectorised_kernel_that_cannot_be_traced(method):
+    law = stats.multivariate_normal([1, -1], [[1, 0.5], [0.5, 1]])
+    model = ppl.Model.from_log_density(lambda x: np.atleast_1d(law.logpdf(x)), [0.0, 0.0], vectorised=True)
+    fit = model.sample(method, draws=2000, chains=1, seed=1)
+    assert fit.mean("theta") == pytest.approx([1, -1], abs=0.1)
+    assert fit.sd("theta") == pytest.approx([1, 1], abs=0.1)
+
+
 def test_a_python_kernel_with_two_modes_lists_them():
     def log_kernel(x):
         near, far = -((float(x[0]) + 2) ** 2) / 2, -((float(x[0]) - 20) ** 2) / 2 + math.log(3)
