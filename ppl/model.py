@@ -30,6 +30,7 @@ from ppl.sampler import Sampler, as_values
 if TYPE_CHECKING:
     from concurrent.futures import Executor
 
+    from ppl.em import MarginalMode
     from ppl.mode import Mode
 
 
@@ -179,6 +180,25 @@ class Model(Declarations):
         from ppl.mode import posterior_mode
 
         return posterior_mode(self._sampler("auto", None, True), starts, anneal, init, seed)
+
+    def em(
+        self,
+        integrate: str | Sequence[str] | None = None,
+        *,
+        tolerance: float = 0.05,
+        iterations: int = 200,
+        init: Mapping[str, Any] | None = None,
+        seed: int | None = 0,
+    ) -> "MarginalMode":
+        """The mode with latents integrated out by Monte Carlo EM, with Louis's standard errors.
+
+        Discrete unknowns and missing values are always integrated out. `integrate` names the others, by
+        default processes and arrays whose priors have unknown parameters. The draws grow until the simulation
+        errors are below `tolerance` standard errors.
+        """
+        from ppl.em import monte_carlo_em
+
+        return monte_carlo_em(Sampler(self), integrate, tolerance, iterations, init, seed)
 
     def sample_prior(self, draws: int = 2000, *, seed: int | None = None) -> Draws:
         """Draws of every unknown, derived value and observation before any data is seen, as one chain."""
