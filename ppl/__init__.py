@@ -57,6 +57,10 @@ if TYPE_CHECKING:
     from ppl.engines.slice import Slice
     from ppl.engines.smc import SMC
     from ppl.engines.tempering import Tempering
+    from ppl.evidence.comparison import Comparison, compare
+    from ppl.evidence.jumps import sample_models
+    from ppl.evidence.nested import savage_dickey
+    from ppl.evidence.result import Evidence
     from ppl.posterior.storage import load
     from ppl.posterior.tables import table
     from ppl.runtime.many import sample_many
@@ -73,6 +77,10 @@ _LATE = {
     "engines.slice": ["Slice"],
     "engines.smc": ["SMC"],
     "engines.tempering": ["Tempering"],
+    "evidence.comparison": ["Comparison", "compare"],
+    "evidence.jumps": ["sample_models"],
+    "evidence.nested": ["savage_dickey"],
+    "evidence.result": ["Evidence"],
     "posterior.storage": ["load"],
     "posterior.tables": ["table"],
     "runtime.many": ["sample_many"],
@@ -107,11 +115,13 @@ __all__ = [
     "Cauchy",
     "Censored",
     "ChiSquared",
+    "Comparison",
     "Dirichlet",
     "DiscreteUniform",
     "Distribution",
     "Draws",
     "Engine",
+    "Evidence",
     "Exponential",
     "Expr",
     "Fit",
@@ -162,9 +172,12 @@ __all__ = [
     "Wishart",
     "__version__",
     "array",
+    "compare",
     "is_stationary",
     "load",
     "sample_many",
+    "sample_models",
+    "savage_dickey",
     "scan",
     "table",
 ]

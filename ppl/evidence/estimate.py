@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ppl.compiler.joint import Joint, listed, nodes_of
+from ppl.compiler.joint import Joint, Unknown, listed, nodes_of
 from ppl.compiler.sweep import Move
 from ppl.engines.mixture import TMixture
 from ppl.errors import ModelError, SamplingWarning
@@ -15,7 +15,7 @@ from ppl.evidence import classic, prior, ratios
 from ppl.evidence.integral import Integral
 from ppl.evidence.reduction import can_enumerate, observed_joint, reduced
 from ppl.evidence.result import Estimate, Evidence, log_average
-from ppl.evidence.samples import sample_of_fit
+from ppl.evidence.samples import Sample, sample_of_fit
 from ppl.evidence.symmetry import label_counts
 from ppl.posterior.fit import Fit
 from ppl.runtime.options import Options, whole_number
@@ -34,7 +34,7 @@ METHODS = (
     "prior",
     "harmonic",
 )
-_FEWEST_DRAWS, _LARGE_ERROR = 100, 0.5
+FEWEST_DRAWS, _LARGE_ERROR = 100, 0.5
 
 
 def generator(seed: int | None, fit: Fit | None = None) -> np.random.Generator:
@@ -47,7 +47,7 @@ def require_fit(fit: object, what: str = "A marginal likelihood") -> None:
         raise ModelError(f"{what} needs the fit that model.sample() returns, not a {type(fit).__name__}.")
     if fit._reweighted:
         raise ModelError(
-            "These draws were reweighted to other priors than their model's. Sample a model with those priors."
+            "These draws were reweighted to other priors than their model's. Sample the new model instead."
         )
 
 
@@ -86,7 +86,7 @@ class Problem:
         return self._integral(joint, None)
 
     def _integral(self, joint: Joint, fitted: tuple[Move, TMixture] | None) -> Integral:
-        def draw() -> dict:
+        def draw() -> Sample:
             return sample_of_fit(self.fit, joint.unknowns, self.rng)
 
         return Integral(joint, self.rng, draw, label_counts(self.declared), fitted)
@@ -122,13 +122,26 @@ def _own_weights(problem: Problem) -> Estimate | None:
     run = problem.fit._run
     if run is None or run.log_weights is None or problem.integral.symmetry:
         return None
-    if any(move.engine.name == "smc" for move in run.reports) or run.log_weights.shape[1] < _FEWEST_DRAWS:
+    if any(move.engine.name == "smc" for move in run.reports) or run.log_weights.shape[1] < FEWEST_DRAWS:
         return None
     logs = run.log_weights[:, : run.draws // 2 * 2]
     # Antithetic draws come in pairs, whose errors cancel.
     pairs = np.logaddexp(logs[:, ::2], logs[:, 1::2]) - math.log(2)
     doubts = ratios.tail_doubts(logs, "the fit's weights", "Try method='auto'")
     return log_average(pairs).doubted(*doubts, *run.warnings)
+
+
+def _checked(found: Estimate, integral: Integral) -> Estimate:
+    """Reduced runs that stay in one mode cannot know it, but an estimator that searches for modes can."""
+    if not (integral.is_small or integral.is_exact):
+        return found.doubted(*integral.disagreement())
+    gap = found - integral.automatic()[1]
+    if abs(gap.log) <= 4 * gap.nse + 1e-6:
+        return found
+    return found.doubted(
+        f"Chib's estimate differs from the default one by {gap.log:.2f}, far more than their NSEs allow. Its "
+        "Gibbs runs have probably missed a mode. Use method='auto'."
+    )
 
 
 def _by_method(problem: Problem, method: str, draws: int | None) -> tuple[str, Estimate, list[str]]:
@@ -142,7 +155,8 @@ def _by_method(problem: Problem, method: str, draws: int | None) -> tuple[str, E
     if method == "chib":
         from ppl.evidence.chib import chib
 
-        return method, *chib(problem.fit, problem.declared, problem.integral, draws)
+        found, notes = chib(problem.fit, problem.declared, problem.integral, draws)
+        return method, _checked(found, problem.integral), notes
     if method == "importance" and draws is None and (own := _own_weights(problem)):
         return method, own, ["The weights are the fit's own."]
     integral = problem.integral
@@ -169,13 +183,13 @@ def _by_method(problem: Problem, method: str, draws: int | None) -> tuple[str, E
     return method, found, [f"Integrated out exactly: {listed(gone)}."] * bool(gone) + integral.notes
 
 
-def _shortest(joint: Joint) -> list:
+def _shortest(joint: Joint) -> list[Unknown]:
     """Something for an estimator to work on, when it is asked for although a closed form exists."""
     continuous = [unknown for unknown in joint.unknowns if unknown.kind != "integer"]
     return sorted(continuous, key=lambda unknown: unknown.size)[:1]
 
 
-def reported(found: Estimate, method: str, notes: Sequence[str], stacklevel: int) -> Evidence:
+def reported(found: Estimate, method: str, notes: Sequence[str]) -> Evidence:
     if not (math.isfinite(found.log) and math.isfinite(found.nse)):
         raise ModelError(
             f"The estimator {method!r} gave no finite result. Take more draws, in the fit and here, or use "
@@ -184,19 +198,25 @@ def reported(found: Estimate, method: str, notes: Sequence[str], stacklevel: int
     doubts = list(dict.fromkeys(found.doubts))
     if found.nse > _LARGE_ERROR and not doubts:
         doubts.append(f"An NSE of {found.nse:.1f} is too large to be reliable itself. Take more draws.")
-    for message in doubts:
-        warnings.warn(message, SamplingWarning, stacklevel=stacklevel + 1)
     return Evidence(float(found.log), float(found.nse), method, tuple(notes), tuple(doubts))
+
+
+def evidence_of(fit: Fit, method: str, draws: int | None, seed: int | None) -> Evidence:
+    """Its warnings are left for the caller to give."""
+    require_fit(fit)
+    if not isinstance(method, str) or method not in METHODS:
+        raise ModelError(f"There is no estimator {method!r}. Choose from {', '.join(map(repr, METHODS))}.")
+    draws = None if draws is None else whole_number("draws", draws, FEWEST_DRAWS)
+    problem = Problem(fit, generator(seed, fit))
+    problem.require_proper()
+    method, found, notes = _by_method(problem, method, draws)
+    return reported(found - problem.mass, method, notes + problem.notes())
 
 
 def marginal_likelihood(
     fit: Fit, method: str = "auto", draws: int | None = None, seed: int | None = None
 ) -> Evidence:
-    require_fit(fit)
-    if not isinstance(method, str) or method not in METHODS:
-        raise ModelError(f"There is no estimator {method!r}. Choose from {', '.join(map(repr, METHODS))}.")
-    draws = None if draws is None else whole_number("draws", draws, _FEWEST_DRAWS)
-    problem = Problem(fit, generator(seed, fit))
-    problem.require_proper()
-    method, found, notes = _by_method(problem, method, draws)
-    return reported(found - problem.mass, method, notes + problem.notes(), stacklevel=3)
+    found = evidence_of(fit, method, draws, seed)
+    for message in found.warnings:
+        warnings.warn(message, SamplingWarning, stacklevel=3)
+    return found

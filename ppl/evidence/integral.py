@@ -73,15 +73,15 @@ class Integral:
         joint, shortfall = self._coarsened() if self.is_simulated else (self.joint, Estimate(0.0))
         if symmetry := self.symmetry:
             self.notes.append(
-                f"The labels of {listed(symmetry.axes)} can be permuted, so all {symmetry.copies:,} copies of "
-                "each mode are counted, whether or not the chains visited them."
+                f"The labels of {listed(symmetry.axes)} can be permuted, so all {symmetry.copies:,} copies "
+                "of each mode are counted, whether or not the chains visited them."
             )
             joint += Joint(conditions=[symmetry.ordering])
             shortfall += Estimate(math.log(symmetry.copies))
         return joint, shortfall
 
     def _coarsened(self) -> tuple[Joint, Estimate]:
-        """GHK on a short lattice is quick. A few draws, each with a long lattice of its own, measure its error."""
+        """GHK on a short lattice is quick. A few draws, each with its own long one, measure its error."""
         self.notes.append("The likelihood is simulated by GHK, whose error is part of the NSE.")
         few, shift = pooled(thinned(self.sample, _FINE_DRAWS)), variable(1, "shift")
         shifts = self.rng.random((len(next(iter(few.values()))), 1))
@@ -101,7 +101,7 @@ class Integral:
             latents = None if discrete(joint.unknowns) else Latents.of(joint, batch)
             return latents or Product(joint, batch)
         if self.is_simulated:
-            self._doubts += self._disagreement()
+            self._doubts += self.disagreement()
             return core_from_draws(joint, batch)
         if self._fitted and not self.symmetry:
             move, mixture = self._fitted
@@ -118,12 +118,13 @@ class Integral:
     def core(self, method: str) -> Core:
         if not (self.is_small and isinstance(self.proposal, Core)):
             raise ModelError(
-                f"method={method!r} takes at most {SMALL} continuous unknowns, but {listed(self.joint.unknowns)} "
-                f"cannot be integrated out and have {size_of(self.joint.unknowns):,} elements. Use method='auto'."
+                f"method={method!r} takes at most {SMALL} continuous unknowns, but "
+                f"{listed(self.joint.unknowns)} cannot be integrated out and have "
+                f"{size_of(self.joint.unknowns):,} elements. Use method='auto'."
             )
         return self.proposal
 
-    def _disagreement(self) -> list[str]:
+    def disagreement(self) -> list[str]:
         for unknown in self.joint.unknowns:
             draws = np.concatenate([half[unknown.node] for half in self.halves], axis=1)
             for j in range(0, unknown.size, -(-unknown.size // _SHOWN)):
@@ -143,7 +144,7 @@ class Integral:
                 f"Too few draws: this estimator needs at least {_FEWEST_IN_CHAIN} in each chain, and "
                 "should have thousands. Extend the fit."
             )
-        doubts, dim = self._disagreement(), dimension(self.joint.unknowns)
+        doubts, dim = self.disagreement(), dimension(self.joint.unknowns)
         if chains * length < dim:
             doubts.append(f"{chains * length:,} draws are too few for {dim:,} unknowns. Extend the fit.")
         return thinned(self.halves[1], most), doubts

@@ -83,7 +83,7 @@ def prior_mass(joint: Joint, rng: np.random.Generator) -> Estimate:
 
 
 def impossible_share(joint: Joint, rng: np.random.Generator) -> tuple[float, str]:
-    """The prior probability of parameters that the observations' distributions do not admit, and one such rule."""
+    """The prior probability that an observation's parameters break a rule, for the rule broken most."""
     cutting = restrictions(joint)
     others = [c for c in joint.conditions if c not in cutting and "support" not in c.rule]
     unknowns = involved(joint, [*others, *cutting]) if others else []

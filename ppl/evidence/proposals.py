@@ -50,7 +50,7 @@ def located(location: Node, batch: Batch) -> np.ndarray:
 
 
 def matching_t(points: np.ndarray, df: float, names: str) -> TMixture:
-    """With the points' mean and covariance. Correlations are shrunk where there are few points to tell them."""
+    """With the points' mean and covariance. Correlations are shrunk if the points are few."""
     count, dim = points.shape
     if count < 2 * dim + 20:
         raise ModelError(

@@ -8,9 +8,9 @@ from scipy.special import expit
 
 from ppl.errors import ModelError
 from ppl.evidence.result import Estimate, log_average, relative, terms_that_count
-from ppl.posterior.weights import diagnose, weight_problems
+from ppl.posterior.weights import diagnose
 
-_FEWEST_TERMS, _FEW_TERMS, _UNSEEN_SHARE = 5, 50, 0.005
+_FEWEST_TERMS, _FEW_TERMS, _UNSEEN_SHARE, _LARGE_SHARE = 5, 50, 0.005, 0.01
 _BISECTIONS = 60
 _ADVICE = "Take more draws, in the fit and here"
 
@@ -19,9 +19,10 @@ def tail_doubts(logs: np.ndarray, what: str, advice: str) -> tuple[str, ...]:
     weights = relative(logs)[1]
     if not weights.any():
         raise ModelError(f"Every one of {what} is zero, so there is no estimate. {advice}.")
-    if not weight_problems(weights / weights.sum()):
-        return ()
     found = diagnose(weights)
+    heavy = found.pareto_k > 0.5 and found.largest > max(_LARGE_SHARE, 10 / logs.size)
+    if not heavy and found.ess >= min(2 * _FEW_TERMS, logs.size / 4):
+        return ()
     return (
         f"A few of {what} carry the whole estimate: the {logs.size:,} are worth about {found.ess:,.0f}, "
         f"and the largest holds {found.largest:.0%}. The error may be far larger than the NSE. {advice}.",

@@ -75,7 +75,7 @@ def _without_continuous(joint: Joint, spared: Sequence[Unknown]) -> Joint:
 
 
 def reduced(joint: Joint, spared: Sequence[Unknown] = ()) -> Joint:
-    """Labels are summed out first. If some cannot be, they may be indicators, for which the other order pays."""
+    """Labels are summed out first. For indicators of coefficients, the other order can leave less."""
     joint = without_singular_states(joint)
     matrices = [u for u in joint.unknowns if len(u.shape) == 2 and u not in spared]
     joint = without_each(joint, matrices, rules.kronecker.matrix_normal)

@@ -99,7 +99,7 @@ def _log_boxes(
     work: Floats,
     out: Floats,
 ) -> None:
-    """Equal rows are found by hashing and simulated once. Distinct rows get their own shifts, so errors cancel."""
+    """Equal rows are found by hashing and simulated once. Others get their own shifts, so errors cancel."""
     slots, factor = 2 * count + 1, shifted(work, 2 * count + 1)
     _factorise(k, cov, factor)
     for slot in range(slots):
