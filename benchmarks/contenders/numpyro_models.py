@@ -9,7 +9,7 @@ import numpyro
 import numpyro.distributions as dist
 from jax.scipy.special import log_ndtr
 from numpyro import deterministic, factor, sample
-from numpyro.infer import NUTS, init_to_median
+from numpyro.infer import NUTS, init_to_value
 
 from benchmarks.cases import LARGE, Cases
 from benchmarks.contenders import WARMUP, Prepared, Values, timed
@@ -100,13 +100,22 @@ MODELS = {f.__name__: f for f in (wages, probit, logit, tobit, panel, epilepsy, 
 _DENSE_MASS = {"panel": [("beta", "first", "rest", "slope")], "sv": False}
 
 
+def _start(case: str, y: np.ndarray) -> dict[str, Any]:
+    """A user's guess where NumPyro's random start is slow to leave, or falls into a minor mode."""
+    if case == "switching":
+        return {"mu": np.full(2, y.mean()), "v": y.var() * np.array([0.5, 1.5]), "P": 0.1 + 0.8 * np.eye(2)}
+    if case == "sv":
+        return {"mu": np.log(y.var()), "u": 0.95, "sigma2": 0.05, "z": np.zeros(len(y))}
+    return {}
+
+
 def prepare(name: str, case: str, cases: Cases) -> Prepared:
     data = cases.arrays(case)
     model, names = (probit, ["beta"]) if case == LARGE else (MODELS[case], cases.reference(case)["variables"])
     # Small data compile best as constants, and large data as arguments.
     passed = jax.device_put(data) if case == LARGE else {}
-    start = {"init_strategy": init_to_median} if case in ("panel", "sv") else {}
-    kernel = NUTS(model, dense_mass=_DENSE_MASS.get(case, True), **start)
+    start = init_to_value(values=_start(case, data["y"]))
+    kernel = NUTS(model, dense_mass=_DENSE_MASS.get(case, True), init_strategy=start)
 
     def chain(key: Any, draws: Any, passed: dict[str, Any]) -> Any:
         given = data | passed

@@ -49,7 +49,7 @@ def panel(X: np.ndarray, y: np.ndarray, group: np.ndarray) -> None:
 
 
 def epilepsy(X: np.ndarray, y: np.ndarray, group: np.ndarray) -> None:
-    log_rate = X @ _coefficients(X) + pm.Normal("b", 0, _sd(), shape=group.max() + 1)[group]
+    log_rate = X @ _coefficients(X) + pm.Normal("b", 0, _sd(), shape=int(group.max()) + 1)[group]
     pm.Potential("y", (y * log_rate - pt.exp(log_rate)).sum())
 
 
