@@ -15,36 +15,36 @@ from ppl.distributions.base import Distribution, Support
 from ppl.distributions.composite import Bounded, Censored
 from ppl.errors import ModelError
 from ppl.graph.certainty import is_certain
+from ppl.graph.intervals import interval
 from ppl.graph.node import Node
-from ppl.language.expression import Expr, Shape, array
+from ppl.language.expression import Expr, Shape, Source, array
 from ppl.language.intake import disagreement, first, place
 from ppl.language.linalg import is_definite
 from ppl.language.shaping import PLACEHOLDER, is_whole
 
 _TOLERANCE = 1e-6
 _MOST_ELEMENTS = 200_000_000
+_MOST_CONSTRAINTS = 12
 Labels = tuple[pd.Index | None, ...]
 
 
-def check_expression(expr: Expr, owner: object) -> None:
+def check_expression(expr: Expr, owned: frozenset[Source]) -> None:
     if expr.fault:
         raise ModelError(expr.fault)
-    for source in expr.sources:
-        if source.owner is not owner:
-            raise ModelError(
-                f"it uses {source.name!r}, which belongs to another model. Declare that in this model too"
-            )
+    if strangers := expr.sources - owned:
+        name = min(source.name for source in strangers)
+        raise ModelError(f"it uses {name!r}, which belongs to another model. Declare that in this model too")
     if expr.value is None and any(leaf.details.name == PLACEHOLDER for leaf in expr.node.variables):
         raise ModelError("it uses a value from inside a scan's step. Return that value as part of the state")
 
 
-def check_law(law: Any, owner: object, index: pd.Index | None = None) -> None:
+def check_law(law: Any, owned: frozenset[Source], index: pd.Index | None = None) -> None:
     if not isinstance(law, Distribution):
         hint = "Call it, as in" if isinstance(law, type) else "Use one of ppl's, such as"
         raise ModelError(f"{law!r} is not a distribution. {hint} ppl.Normal(0, 1)")
     for member in law._family():
         for _, parameter in member._parameters():
-            check_expression(parameter, owner)
+            check_expression(parameter, owned)
             missing, infinite = parameter.non_finite
             if fault := missing or (None if member.takes_infinity else infinite):
                 raise ModelError(fault)
@@ -76,6 +76,12 @@ def is_impossible(holds: Node) -> bool:
     )
 
 
+def check_condition(expr: Expr) -> None:
+    low, high = interval(expr.node)
+    if not (is_whole(expr.node) and low >= 0 and high <= 1):
+        raise ModelError("it must be a comparison, such as a < b")
+
+
 def check_constraint(new: Condition, joint: Joint) -> None:
     """Refuse a region with no volume, where intervals or a linear program can tell."""
     for part in parts_of(new.holds):
@@ -85,7 +91,8 @@ def check_constraint(new: Condition, joint: Joint) -> None:
             )
     if is_impossible(new.holds):
         raise ModelError("no point meets it, given the priors' supports. Check its direction")
-    conditions = [new, *(c for c in joint.conditions if c.role == "constraint")]
+    # Only the latest ones, or constraints declared in a loop would take quadratic time.
+    conditions = [*(c for c in joint.conditions if c.role == "constraint"), new][-_MOST_CONSTRAINTS:]
     involved = frozenset().union(*(condition.holds.variables for condition in conditions))
     linked = [unknown for unknown in joint.unknowns if unknown.node in involved]
     if all(unknown.kind != "integer" for unknown in linked) and is_empty(linked, conditions):

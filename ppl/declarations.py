@@ -16,8 +16,6 @@ from ppl.distributions.base import Distribution
 from ppl.errors import ModelError
 from ppl.graph.algebra import total
 from ppl.graph.certainty import is_certain
-from ppl.graph.functions import BOOLEAN
-from ppl.graph.node import walk
 from ppl.language.display import describe
 from ppl.language.expression import Expr, Source, array
 from ppl.language.replay import Replay
@@ -45,7 +43,8 @@ class Declarations:
         self._declarations: dict[str, Declaration] = {}
         self._implied: frozenset[str] = frozenset()
         self._joint = Joint()
-        self._owner = object()
+        self._owner: frozenset[Source] = frozenset()
+        """The unknowns and inputs that this model declared, and so may use."""
 
     def random(self, name: str, dist: Distribution, shape: Any = None, labels: Any = None) -> Expr:
         """Declare an unknown with the prior `dist`.
@@ -63,7 +62,7 @@ class Declarations:
             if len(axes) == 1 and axes[0] is not None and len(axes[0]) <= 1000:
                 unknown.element_names = [str(label) for label in axes[0]]
             expr = unknown.expr
-            expr.sources, expr.rows = frozenset([Source(name, self._owner)]), axes[0] if axes else None
+            expr.sources, expr.rows = frozenset([Source(name)]), axes[0] if axes else None
             expr.label, expr.columns = name, axes[1] if len(axes) == 2 else None
             self._add(Declaration("random", name, expr, dist, site, axes, shape, labels is not None))
         return expr
@@ -86,7 +85,7 @@ class Declarations:
             given = self._own(array)
             expr = Expr(given._known("model.data takes data"))
             expr.index, expr.rows, expr.columns = given.index, given.rows, given.columns
-            expr.sources, expr.label = frozenset([Source(name, self._owner)]), name
+            expr.sources, expr.label = frozenset([Source(name)]), name
             self._add(Declaration("data", name, expr))
         return expr
 
@@ -102,8 +101,7 @@ class Declarations:
         name = f"constraint {1 + len(self._of('constrain'))}"
         with self._declaring(name):
             expr = self._own(condition)
-            if expr.value is None and not any(node.op in BOOLEAN for node in walk([expr.node])):
-                raise ModelError("it must be a comparison, such as a < b")
+            checks.check_condition(expr)
             new = [] if is_certain(expr.node) else [Condition(name, expr.node, "it must hold", "constraint")]
             for part in new:
                 checks.check_constraint(part, self._joint)
@@ -203,6 +201,8 @@ class Declarations:
             if checks.is_impossible(condition.holds):
                 raise ModelError(f"{condition.rule}, but given the priors' supports this can never hold")
         self._declarations[declaration.name] = declaration
+        if declaration.kind in ("random", "data"):
+            self._owner |= declaration.expr.sources
         self._implied, self._joint = self._implied.union(implied), self._joint + joint
 
 

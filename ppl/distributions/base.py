@@ -1,11 +1,12 @@
 """What a distribution is. Subclass `Distribution` to add one."""
 
 import copy
+import inspect
 import math
 import numbers
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
@@ -19,6 +20,7 @@ from ppl.language.recipes import Recipe, map_leaves
 
 HALF_LOG_TAU = 0.5 * math.log(math.tau)
 _BISECTIONS = 200
+_signature = cache(inspect.signature)
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,15 +56,20 @@ def _as_parameter(value: Any) -> Any:
     return parameter if parameter.value is None or parameter.value.dtype == float else parameter * 1.0
 
 
-def _require_numbers(family: str, arguments: list[Any]) -> None:
-    for argument in leaves(arguments, object):
-        if isinstance(argument, Distribution):
-            raise ModelError(
-                f"{family}'s parameter is the distribution {argument!r}. Declare an unknown with that prior, "
-                "by model.random, and pass what it returns."
-            )
-        if not isinstance(argument, Expr | numbers.Real | np.bool_ | None):
-            raise ModelError(f"{family}'s parameters must be real numbers or expressions, not {argument!r}.")
+def _require_numbers(family: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+    """For the library's own families. A user's may take options of any kind."""
+    signature = _signature(family.__init__)
+    for name, value in [*zip(list(signature.parameters)[1:], args, strict=False), *kwargs.items()]:
+        known = signature.parameters.get(name)
+        if known is None or name in ("dist", "components", "first") or value is known.default:
+            continue
+        for leaf in leaves(value, object):
+            if not isinstance(leaf, Expr | numbers.Real | np.bool_):
+                cure = "Declare an unknown with that prior, by model.random, and pass what it returns. "
+                raise ModelError(
+                    f"{family.__name__}'s {name} must be a number or an expression, not {leaf!r}. "
+                    f"{cure * isinstance(leaf, Distribution)}".strip()
+                )
 
 
 class _Recording(type):
@@ -72,8 +79,8 @@ class _Recording(type):
         args, kwargs = map_leaves(lambda x: array(x) if is_array_like(x) else x, (args, kwargs))
         if any(vars(base).get("__slots__") for base in cls.__mro__):
             raise ModelError(f"{cls.__name__} must keep its parameters as plain attributes. Drop its slots.")
-        if cls.__module__.startswith("ppl.") and not getattr(cls, "_wraps", False):
-            _require_numbers(cls.__name__, [*args, *kwargs.values()])
+        if cls.__module__.startswith(__package__):
+            _require_numbers(cls, args, kwargs)
         made = super().__call__(*args, **kwargs)
         vars(made).update({key: _as_parameter(value) for key, value in vars(made).items()})
         vars(made)["recipe"] = Recipe(cls, args, kwargs)
@@ -94,8 +101,6 @@ class Distribution(metaclass=_Recording):
     """The same for each parameter that is not a scalar."""
     takes_infinity: ClassVar[bool] = False
     """Whether the family's own parameters may be infinite, as bounds may."""
-    _wraps: ClassVar[bool] = False
-    """Whether some of its arguments are distributions."""
 
     @property
     def support(self) -> Support:
@@ -230,11 +235,13 @@ class Distribution(metaclass=_Recording):
 
     def _screened_log_density(self, x: Any) -> Expr:
         """-inf outside the support and the parameters' domain."""
-        x = array(x)
-        density: Any = array(self.log_density(x))
-        inside = self.support.bounds_on(x)
-        if self.support.kind == "integer" and x.value is not None:
+        x, support = array(x), self.support
+        inside = support.bounds_on(x)
+        if support.kind == "integer" and x.value is not None:
             inside.append(np.floor(x) == x)
+            ends = [array(end).node.number for end in (support.lower, support.upper)]
+            x = np.clip(np.floor(x), ends[0], ends[1])  # A category out of range cannot be looked up.
+        density: Any = array(self.log_density(x))
         event = tuple(range(-self._event_rank(), 0))
         conditions = [np.all(holds, axis=event) if event else holds for holds in inside]
         aligned = not (event or any(rank for _, rank in self._ranked_parameters()))
@@ -264,14 +271,6 @@ def positive(**parameters: Any) -> dict[str, Any]:
 
 def probabilities(**parameters: Any) -> dict[str, Any]:
     return {f"{name} must not be negative": value >= 0 for name, value in parameters.items()}
-
-
-def from_logits(family: Distribution, p: Any, logit: Any) -> Any:
-    """Probabilities on the last axis, from whichever of the two spellings was given."""
-    spelling, given = one_of(family, p=p, logit=logit)
-    if not given.ndim:
-        raise ModelError(f"{type(family).__name__} takes a vector, with an element for each category.")
-    return given if spelling == "p" else np.exp(given - np.logaddexp.reduce(given, axis=-1, keepdims=True))
 
 
 def choose_category(rng: np.random.Generator, p: np.ndarray, shape: Shape) -> np.ndarray:

@@ -19,7 +19,7 @@ from ppl.language.expression import Expr, Shape, array
 class Bounded(Distribution):
     """A distribution with a lower bound, an upper one, or both."""
 
-    takes_infinity = _wraps = True
+    takes_infinity = True
 
     def __init__(self, dist: Distribution, lower: Any = None, upper: Any = None) -> None:
         if not isinstance(dist, Distribution):
@@ -60,7 +60,7 @@ class Bounded(Distribution):
         ends, outside = np.where(before, at_start, at_end), before | (bound >= inner.upper)
         if (known := array(outside).value) is not None and known.all():
             return ends
-        return np.where(outside, ends, function(bound))
+        return np.where(outside, ends, function(array(bound)))
 
     def _log_below(self, x: Any) -> Any:
         return self._tail(self.dist.log_cdf, x, -math.inf, 0.0)
@@ -118,7 +118,8 @@ class Truncated(Bounded):
 
     def log_sf(self, x: Any) -> Any:
         start = np.floor(x) + 1 if self.support.kind == "integer" else x
-        return self._log_between(np.maximum(start, self.lower), self.upper) - self._log_mass()
+        rest = self._log_between(np.maximum(start, self.lower), self.upper) - self._log_mass()
+        return np.where(x >= self.support.upper, -math.inf, rest)
 
     def draw(self, rng: np.random.Generator, shape: Shape) -> np.ndarray:
         values, rank = np.full(shape, np.nan), self._event_rank()
@@ -181,7 +182,6 @@ class Mixture(Distribution):
     """Each value comes from `components[k]` with probability `weights[..., k]`."""
 
     parameter_ranks: ClassVar[Mapping[str, int]] = {"weights": 1}
-    _wraps = True
 
     def __init__(self, weights: Any, components: Sequence[Distribution]) -> None:
         if not isinstance(components, Sequence) or not all(isinstance(c, Distribution) for c in components):

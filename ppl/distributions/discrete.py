@@ -11,11 +11,11 @@ from ppl.distributions.base import (
     Distribution,
     Support,
     choose_category,
-    from_logits,
     one_of,
     positive,
     probabilities,
 )
+from ppl.errors import ModelError
 from ppl.language.elementwise import log1mexp, log_betainc, log_gammainc, log_gammaincc, softplus, weigh
 from ppl.language.expression import Expr, Shape, array
 
@@ -153,26 +153,41 @@ class NegativeBinomial(Distribution):
         return _poisson(rng, rng.standard_gamma(self.dispersion, shape) * self.mean / self.dispersion)
 
 
-class Categorical(Distribution):
-    """On 0, ..., K - 1. The last axis holds the probabilities `p`, or the utilities `logit`."""
+class Shares(Distribution):
+    """A family with a probability for each category on the last axis of `p`, or a utility in `logit`."""
 
-    parameter_ranks: ClassVar[Mapping[str, int]] = {"p": 1}
+    parameter_ranks: ClassVar[Mapping[str, int]] = {"given": 1}
 
     def __init__(self, p: Any = None, *, logit: Any = None) -> None:
-        self.p = from_logits(self, p, logit)
+        self.spelling, given = one_of(self, p=p, logit=logit)
+        if not given.ndim:
+            raise ModelError(f"{type(self).__name__} takes a vector, with an element for each category.")
+        self.given: Any = given if logit is None else given - np.logaddexp.reduce(given, -1, keepdims=True)
 
     @property
-    def support(self) -> Support:
-        return Support(0.0, self.p.shape[-1] - 1, "integer")
+    def p(self) -> Any:
+        return self.given if self.spelling == "p" else np.exp(self.given)
+
+    @property
+    def _log_p(self) -> Any:
+        return np.log(self.given) if self.spelling == "p" else self.given
 
     def domain(self) -> dict[str, Any]:
         return probabilities(p=self.p)
 
     def _simplexes(self) -> dict[str, Expr]:
-        return {"p": self.p}
+        return {"p": self.p} if self.spelling == "p" else {}
+
+
+class Categorical(Shares):
+    """On 0, ..., K - 1. Give one of `p` and `logit`."""
+
+    @property
+    def support(self) -> Support:
+        return Support(0.0, self.given.shape[-1] - 1, "integer")
 
     def log_density(self, x: Any) -> Any:
-        return picked(np.log(self.p), x)
+        return picked(self._log_p, x)
 
     def _log_share(self, counted: Any) -> Any:
         return np.log(np.sum(self.p * counted, axis=-1))
@@ -187,25 +202,24 @@ class Categorical(Distribution):
         return choose_category(rng, self.p, shape)
 
 
-class Multinomial(Distribution):
+class Multinomial(Shares):
+    """Give one of `p` and `logit`."""
+
     event_rank = 1
-    parameter_ranks: ClassVar[Mapping[str, int]] = {"p": 1}
     support = COUNTS
 
     def __init__(self, n: Any, p: Any = None, *, logit: Any = None) -> None:
-        self.n, self.p = n, from_logits(self, p, logit)
+        super().__init__(p, logit=logit)
+        self.n = n
 
     def domain(self) -> dict[str, Any]:
         return probabilities(n=self.n, p=self.p) | _whole("n", self.n)
-
-    def _simplexes(self) -> dict[str, Expr]:
-        return {"p": self.p}
 
     def _demands(self, x: Any) -> dict[str, Any]:
         return {"the counts must add up to n": np.sum(x, axis=-1) == self.n}
 
     def log_density(self, x: Any) -> Any:
-        return gammaln(self.n + 1) + np.sum(weigh(x, np.log(self.p)) - gammaln(x + 1), axis=-1)
+        return gammaln(self.n + 1) + np.sum(weigh(x, self._log_p) - gammaln(x + 1), axis=-1)
 
     def draw(self, rng: np.random.Generator, shape: Shape) -> np.ndarray:
         return rng.multinomial(self.n.astype(int), self.p / self.p.sum(axis=-1, keepdims=True), shape[:-1])

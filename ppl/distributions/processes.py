@@ -20,8 +20,6 @@ _SQUARINGS = 24
 class Process(Distribution):
     """In `draw`, each parameter has one leading axis for the draws, and then its own shape."""
 
-    _wraps = True
-
     def _natural_shape(self) -> Shape | None:
         return None
 
@@ -233,8 +231,8 @@ def _is_stable(lags: Any) -> Expr:
     """The companion matrix has all its roots inside the unit circle exactly when its powers die out."""
     p, k, _ = lags.dims
     companion = np.concatenate([np.concatenate(list(lags), axis=1), np.eye(k * (p - 1), k * p)])
-    # This bound changes nothing, but keeps a scalar factor from being raised to the power on its own.
-    power = np.minimum(companion, np.finfo(float).max)
+    # These bounds change nothing, but keep a scalar factor from being raised to the power on its own.
+    power = np.minimum(companion, 1e300 * (1 + np.eye(k * p)))
     for _ in range(_SQUARINGS):
         power = power @ power
     return np.sum(power**2) < 1

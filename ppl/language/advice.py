@@ -5,6 +5,11 @@ import traceback
 from typing import Any
 
 USE_ARRAY = "write ppl.array(table)[z], ppl.array([a, b]) or ppl.array(frame) @ beta"
+USE_WHERE = "use np.where(condition, a, b) for `if`, &, |, ~ for `and`, `or`, `not`, and np.maximum for `max`"
+USE_NUMPY = (
+    "use NumPy's functions in place of math's. In place of filling an array, collect the elements in a list "
+    "and write ppl.array([a, b]), or use ppl.scan"
+)
 _INSTEAD = {
     name: advice
     for names, advice in {
@@ -46,7 +51,10 @@ def for_conversion() -> str:
     """SciPy's plain functions convert their arguments at once, so only the stack tells which was called."""
     called = ""
     for frame, _ in traceback.walk_stack(inspect.currentframe()):
-        if str(frame.f_globals.get("__name__")).startswith("scipy.") and frame.f_code.co_name in _INSTEAD:
+        module = str(frame.f_globals.get("__name__"))
+        if module.startswith(("numpy.ma.", "polars.", "scipy.sparse.")):
+            return "this kind of data cannot stand on its left, so wrap the data, as in ppl.array(x) * beta"
+        if module.startswith("scipy.") and frame.f_code.co_name in _INSTEAD:
             called = frame.f_code.co_name
     if called:
         return f"SciPy's {called} cannot take it; {_INSTEAD[called]}"

@@ -1,6 +1,7 @@
 """NumPy's and SciPy's ufuncs, in terms of the graph's functions."""
 
 import math
+import sys
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -100,7 +101,6 @@ _COMPARISONS: dict[Any, Callable[..., Node]] = {
     np.maximum: _named("maximum"),
     np.minimum: _named("minimum"),
     np.logaddexp: _logaddexp,
-    np.where: _named("where"),
 }
 _UFUNCS: dict[Any, Callable[..., Node]] = {
     **{f.numpy: _named(name) for name, f in FUNCTIONS.items() if isinstance(f.numpy, np.ufunc)},
@@ -130,7 +130,7 @@ _UFUNCS: dict[Any, Callable[..., Node]] = {
     np.sinh: lambda x: 0.5 * (x.apply("expm1") - (-x).apply("expm1")),
     np.cosh: lambda x: 0.5 * (exp(x) + exp(-x)),
     np.arctanh: lambda x: 0.5 * (x.apply("log1p") - (-x).apply("log1p")),
-    np.isfinite: lambda x: x.apply("absolute").apply("less", math.inf),
+    np.isfinite: lambda x: x.apply("absolute").apply("less_equal", sys.float_info.max),
     np.isnan: lambda x: _differs(x, x),
     np.bitwise_and: _named("and"),
     np.bitwise_or: _named("or"),
@@ -161,7 +161,7 @@ _UFUNCS: dict[Any, Callable[..., Node]] = {
     special.betainc: lambda a, b, x: exp(a.apply("log_betainc", b, x)),
 }
 HANDLERS.update({ufunc: partial(lifted, function) for ufunc, function in _UFUNCS.items()})
-TAKES_INFINITY.update([*_COMPARISONS, np.clip, np.select])
+TAKES_INFINITY.update([*_COMPARISONS, np.clip, np.select, np.where])
 
 
 def _outer(ufunc: np.ufunc, a: Any, b: Any) -> Expr:
@@ -178,12 +178,19 @@ def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max:
     return np.minimum(a if lower is None else np.maximum(a, lower), math.inf if upper is None else upper)
 
 
+@handles(np.where)
+def _where(condition: Any, *branches: Any) -> Expr:
+    if len(branches) != 2:
+        raise ValueError("a list of positions has no fixed size, so write np.where(condition, a, b)")
+    return lifted(_named("where"), condition, *branches)
+
+
 @handles(np.select)
 def _select(condlist: Any, choicelist: Any, default: Any = 0.0) -> Expr:
     if len(condlist) != len(choicelist):
         raise ValueError("give one choice for each condition")
     for condition, choice in reversed(list(zip(condlist, choicelist, strict=True))):
-        default = lifted(_named("where"), condition, choice, default)
+        default = np.where(array(condition), choice, default)
     return default
 
 

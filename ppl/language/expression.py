@@ -11,7 +11,7 @@ import pandas as pd
 
 from ppl.errors import ModelError
 from ppl.graph.node import Node, constant
-from ppl.language.advice import USE_ARRAY, for_conversion, name_of, unsupported
+from ppl.language.advice import USE_ARRAY, USE_NUMPY, USE_WHERE, for_conversion, name_of, unsupported
 from ppl.language.intake import disagreement, first, is_array_like, place, take_in
 from ppl.language.lookup import subscript
 from ppl.language.recipes import Recipe, Size, map_leaves
@@ -33,7 +33,6 @@ class Source:
     """A declared unknown or a named input."""
 
     name: str
-    owner: object
 
 
 def _operator(function: Any, reflected: bool = False) -> Callable[..., "Expr"]:
@@ -106,8 +105,11 @@ class Expr:
     def T(self) -> "Expr":
         return apply(np.transpose, self)
 
-    def reshape(self, *shape: Any) -> "Expr":
-        return apply(np.reshape, self, shape[0] if len(shape) == 1 else shape)
+    def reshape(self, *shape: Any, **order: str) -> "Expr":
+        return apply(np.reshape, self, shape[0] if len(shape) == 1 else shape, **order)
+
+    def clip(self, min: Any = None, max: Any = None) -> "Expr":
+        return apply(np.clip, self, min, max)
 
     def transpose(self, *axes: Any) -> "Expr":
         return apply(np.transpose, self, (axes[0] if len(axes) == 1 else axes) or None)
@@ -137,10 +139,10 @@ class Expr:
         return np.array(self.value, dtype=dtype)
 
     def __bool__(self) -> bool:
-        return bool(self._known("use np.where(condition, a, b) for `if`, and &, |, ~ for `and`, `or`, `not`"))
+        return bool(self._known(USE_WHERE))
 
     def __float__(self) -> float:
-        return float(self._known(f"use NumPy's functions in place of math's, and {USE_ARRAY}").item())
+        return float(self._known(USE_NUMPY).item())
 
     def __index__(self) -> int:
         number = self._known(f"it cannot be a size, a slice's end or a list's index; {USE_ARRAY}")
@@ -191,7 +193,7 @@ class Expr:
     __invert__ = _method(np.logical_not)
     sum, mean, prod, var, std = map(_method, (np.sum, np.mean, np.prod, np.var, np.std))
     max, min, all, any = map(_method, (np.max, np.min, np.all, np.any))
-    cumsum, cumprod, dot, clip, repeat = map(_method, (np.cumsum, np.cumprod, np.dot, np.clip, np.repeat))
+    cumsum, cumprod, dot, repeat = map(_method, (np.cumsum, np.cumprod, np.dot, np.repeat))
     ravel = flatten = _method(np.ravel)
     squeeze, swapaxes, diagonal, trace = map(_method, (np.squeeze, np.swapaxes, np.diagonal, np.trace))
     astype, copy, take, round = map(_method, (np.astype, np.copy, np.take, np.round))
@@ -244,16 +246,21 @@ def by_name(table: Expr, names: str | list[str]) -> Expr:
     return result
 
 
-def _as_operand(value: Any) -> Any:
-    """Plain numbers stay as they are, since a `Size` has to follow its data."""
-    return value if isinstance(value, int | float | np.number) and value == value else array(value)
+def _with_expressions(function: Any, args: Any, kwargs: Any) -> tuple[Any, Any]:
+    """All data as expressions, so that it is checked. Plain numbers stay, since a `Size` must."""
+
+    def converted(leaf: Any) -> Any:
+        is_nan = isinstance(leaf, float | np.floating) and leaf != leaf and function not in _ELEMENTWISE
+        return array(leaf) if is_nan or is_array_like(leaf) else leaf
+
+    if isinstance(function, np.ufunc) or function in (np.dot, np.outer, np.inner, np.kron, np.where):
+        args = tuple(arg if isinstance(arg, int | float | np.number) else array(arg) for arg in args)
+    return map_leaves(converted, (args, kwargs))
 
 
 def apply(function: Any, *args: Any, **kwargs: Any) -> Any:
     """Call a NumPy function on expressions. The result remembers the call, and inherits their faults."""
-    if isinstance(function, np.ufunc) or function in (np.dot, np.outer, np.inner, np.kron):
-        args = tuple(map(_as_operand, args))
-    args, kwargs = map_leaves(lambda x: array(x) if is_array_like(x) else x, (args, kwargs))
+    args, kwargs = _with_expressions(function, args, kwargs)
     operands = leaves((args, kwargs))
     random = any(operand.value is None for operand in operands)
     fault = next((operand.fault for operand in operands if operand.fault), None)

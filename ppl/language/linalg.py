@@ -1,6 +1,7 @@
 """Products, inverses and determinants."""
 
 import math
+import sys
 from collections.abc import Callable
 from functools import partial, reduce
 from typing import Any, NamedTuple
@@ -82,7 +83,8 @@ def log_determinant(a: Any) -> Expr:
 
 
 def is_definite(a: Any) -> Expr:
-    return log_determinant(a) > -np.inf
+    # Against -inf the comparison would be taken as certain, and NaN would slip through.
+    return log_determinant(a) > -sys.float_info.max
 
 
 def quadratic_forms(rows: Any, matrix: Any) -> Expr:

@@ -32,10 +32,10 @@ def scan(step: Callable[..., Any], initial: Any, *sequences: Any) -> Any:
     for _ in range(len(starts) + 1):
         states = [_placeholder(dims, "state") for dims in shapes]
         returned = step(tuple(states) if several else states[0], *items)
-        if several and not (isinstance(returned, tuple | list) and len(returned) == len(states)):
-            raise ModelError(
-                f"scan's step must return a tuple of {len(states)} values, like its initial state."
-            )
+        count = len(returned) if isinstance(returned, tuple | list if several else tuple) else None
+        if returned is None or count != (len(states) if several else None):
+            wanted = f"a tuple of {len(states)} values" if several else "one value"
+            raise ModelError(f"scan's step must return {wanted}, like its initial state.")
         results = [array(result) for result in (returned if several else [returned])]
         if all(result.dims in ((), dims) for result, dims in zip(results, shapes, strict=True)):
             paths = apply(paths_of, states, starts, items, series, results)
