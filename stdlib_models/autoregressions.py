@@ -10,7 +10,7 @@ from stdlib_models import defaults
 from stdlib_models.base import LibraryModel, Priors, outcome, whole_number
 from stdlib_models.intake.equations import Equation
 from stdlib_models.regression import linear_mean
-from stdlib_models.series import lag_names, read_series
+from stdlib_models.series import lag_names, read_series, shock_variance
 
 
 def stationary_coefficients(model: LibraryModel, name: str, lags: int, sign: int = 1) -> Any:
@@ -20,16 +20,11 @@ def stationary_coefficients(model: LibraryModel, name: str, lags: int, sign: int
     return coefficients
 
 
-def _shock_variance(model: LibraryModel, values: Any) -> Any:
-    """Sized by the levels or the changes, whichever vary less, since shocks are smaller than both."""
-    guess = np.fmin(np.nanvar(values), np.nanmean(np.diff(values) ** 2))
-    return model.parameter("sigma2", defaults.variance(guess))
-
-
 def _observe_around_mean(model: LibraryModel, equation: Equation, phi: Any) -> LibraryModel:
     y = outcome(model, equation)
     mu = model.parameter("mu", ppl.Normal(equation.y.mean(), defaults.WIDE * equation.y.std()))
-    model.observe("y", ppl.AR(phi, mean=mu, var=_shock_variance(model, equation.y)), y)
+    sigma2 = model.parameter("sigma2", defaults.variance(shock_variance(equation.y, len(phi))))
+    model.observe("y", ppl.AR(phi, mean=mu, var=sigma2), y)
     return model.finished()
 
 
@@ -82,5 +77,6 @@ def ar_regression(formula: Any, data: Any = None, *, lags: int = 1, priors: Prio
     mean, y, _ = linear_mean(model, equation)
     phi = stationary_coefficients(model, "phi", lags)
     residuals = equation.y - equation.X.to_numpy() @ defaults.least_squares(equation.X, equation.y)
-    model.observe("y", ppl.AR(phi, mean=mean, var=_shock_variance(model, residuals)), y)
+    sigma2 = model.parameter("sigma2", defaults.variance(shock_variance(residuals, lags)))
+    model.observe("y", ppl.AR(phi, mean=mean, var=sigma2), y)
     return model.finished()

@@ -29,10 +29,11 @@ def markov_chain(
     model = LibraryModel("Markov chain", priors)
     if counts is None:
         equation = read_series(states, coding=Nominal)
-        names, y = equation.coding.levels.labels, outcome(model, equation)  # type: ignore[attr-defined]
+        names, y = equation.coding.levels.labels, outcome(model, equation)
     else:
         table = _square(counts)
         names, y = list(table.index), model.data("outcome", table)
+        departures = model.data("departures", table.sum(axis=1))
     size, ones = len(names), pd.Series(1.0, names)
     if doubly_stochastic:
         free = model.parameter("free", ppl.Uniform(0, 1), (size - 1, size - 1), (names[:-1], names[:-1]))
@@ -45,7 +46,7 @@ def markov_chain(
         P = model.parameter("P", ppl.Dirichlet(np.ones((size, size))), (size, size), (names, names))
         model.derive("stationary", np.linalg.solve((np.eye(size) - P + 1).T, np.ones(size)) * ones)
     model.derive("duration", ones / (1 - np.diagonal(P)))
-    law = ppl.MarkovChain(np.full(size, 1 / size), P) if counts is None else ppl.Multinomial(y.sum(axis=1), P)
+    law = ppl.MarkovChain(np.full(size, 1 / size), P) if counts is None else ppl.Multinomial(departures, P)
     model.observe("y", law, y)
     return model.finished()
 
@@ -65,6 +66,8 @@ def _square(counts: Any) -> pd.DataFrame:
         )
     values = [Count(frame[name])(column(frame, name)) for name in names]
     labels = names if hasattr(counts, "columns") else range(len(names))
+    if gaps := [name for name, cells in zip(names, values, strict=True) if cells.hasnans]:
+        raise ppl.ModelError(f"Column {gaps[0]!r} of counts has a missing cell. Write 0 for no transitions.")
     return pd.DataFrame(np.column_stack(values), labels, labels)
 
 

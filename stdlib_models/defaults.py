@@ -19,6 +19,7 @@ def least_squares(X: Any, y: Any) -> np.ndarray:
     X, y = np.asarray(X, float), np.asarray(y, float)
     known = ~np.isnan(y).reshape(len(y), -1).any(axis=1)
     lengths = np.linalg.norm(X[known], axis=0)
+    lengths[lengths == 0] = 1
     return (np.linalg.lstsq(X[known] / lengths, y[known])[0].T / lengths).T
 
 
@@ -62,7 +63,7 @@ def residual_variance(X: Any, y: pd.Series) -> float:
         return y.var()
     if residuals.abs().max() < 1e-11 * y.abs().max():
         raise ppl.ModelError(
-            f"Column {y.name!r} is an exact function of the regressors, so it has no error to model."
+            f"Column {y.name!r} is an exact function of its regressors or lags, so it has no error to model."
         )
     return (residuals**2).sum() / (len(residuals) - X.shape[1])
 
@@ -77,6 +78,6 @@ def covariance(guesses: Any) -> ppl.InverseWishart:
     return ppl.InverseWishart(len(guesses) + 1, scale=2 * np.diag(guesses))
 
 
-def degrees_of_freedom(least: float = 1.0) -> ppl.Distribution:
-    """Gamma(2, 0.1), which spans tails from very heavy to nearly normal."""
-    return ppl.Truncated(ppl.Gamma(2, rate=0.1), lower=least)
+def degrees_of_freedom() -> ppl.Distribution:
+    """Gamma(2, rate 0.1) above 2: from very heavy tails to nearly normal ones, always with a variance."""
+    return ppl.Truncated(ppl.Gamma(2, rate=0.1), lower=2)

@@ -56,7 +56,7 @@ def marginal_effects(fit: ppl.Fit, data: Any = None) -> ppl.Draws:
     if not effects:
         raise ppl.ModelError("No regressor varies, so there are no marginal effects.")
     values = np.stack(list(effects.values()), axis=1)
-    categories = [pd.Index(equation.coding.levels.labels)] if values.ndim == 3 else []  # type: ignore[attr-defined]
+    categories = [pd.Index(equation.coding.levels.labels)] if values.ndim == 3 else []
     return ppl.Draws(
         {"effect": values.reshape(fit.chains, fit.draws, *values.shape[1:])},
         fit.weights,

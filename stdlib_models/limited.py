@@ -1,6 +1,7 @@
 """Binary, ordered, unordered, censored and count outcomes."""
 
 import functools
+import itertools
 from collections.abc import Mapping
 from typing import Any
 
@@ -50,7 +51,7 @@ def ordered_probit(formula: Any, data: Any = None, *, priors: Priors = None) -> 
     model, equation = LibraryModel("Ordered probit", priors), Equation(formula, data)
     equation.settle(Ordinal)
     slopes = (equation.X.nunique() > 1).to_numpy()
-    given, levels = equation.X.loc[:, slopes], equation.coding.levels.labels  # type: ignore[attr-defined]
+    given, levels = equation.X.loc[:, slopes], equation.coding.levels.labels
     if not slopes.any():
         raise ppl.ModelError(f"There are no regressors for {equation.name!r} besides a constant.")
     refuse_collinearity(pd.concat([pd.Series(1.0, given.index, name="the cutpoints"), given], axis=1))
@@ -58,7 +59,7 @@ def ordered_probit(formula: Any, data: Any = None, *, priors: Priors = None) -> 
     beta = defaults.beta(
         model, given.columns, defaults.coefficients(given - given.mean(), 0, defaults.LINK_SCALE)
     )
-    names = [f"{low}|{high}" for low, high in zip(levels, levels[1:], strict=False)]
+    names = [f"{low}|{high}" for low, high in itertools.pairwise(levels)]
     cut = model.parameter(
         "cut", ppl.Normal(given.mean().to_numpy() @ beta, 2 * defaults.LINK_SCALE), len(names), names
     )
@@ -81,7 +82,7 @@ def multinomial_logit(
     model, equation = LibraryModel("Multinomial logit", priors), Equation(formula, data)
     equation.settle(functools.partial(Nominal, base=base))
     X, y = declare(model, equation)
-    others = equation.coding.levels.labels[1:]  # type: ignore[attr-defined]
+    others = equation.coding.levels.labels[1:]
     prior = defaults.coefficients(equation.X, 0, 2 * defaults.LINK_SCALE)
     beta = defaults.beta(model, equation.X.columns, prior, rows=others)
     utility = X @ np.concatenate([np.zeros((1, equation.X.shape[1])), beta]).T

@@ -62,13 +62,13 @@ def _repeated(
     (unit,), (visit,) = equation.attach(group, "group"), equation.attach(occasion, "occasion")
     equation.settle(coding, also=[unit, visit])
     refuse_collinearity(equation.X[equation.y.notna().to_numpy()])
-    occasions = Levels(column(equation.table, visit))
+    occasions = Levels.of_categories(column(equation.table, visit))
     size = len(occasions.labels)
     if size < 2:
         raise ppl.ModelError(f"Column {visit!r} must take two or more values. For one, use probit.")
 
     def laid_out(frame: pd.DataFrame, values: Any, absent: float) -> np.ndarray:
-        units = Levels(column(frame, unit))
+        units = Levels(column(frame, unit), exact=True)
         cells = units.codes(column(frame, unit)) * size + occasions.codes(column(frame, visit))
         if (wrong := cells.duplicated() | cells.isna()).any():
             raise ppl.ModelError(f"Row {wrong.idxmax()} lacks or repeats its pair of {unit!r} and {visit!r}.")
@@ -79,7 +79,9 @@ def _repeated(
     def outcomes(frame: pd.DataFrame) -> pd.DataFrame | None:
         if (y := equation.coded(frame)) is None:
             return None
-        return pd.DataFrame(laid_out(frame, y, np.nan), Levels(column(frame, unit)).labels, occasions.labels)
+        return pd.DataFrame(
+            laid_out(frame, y, np.nan), Levels(column(frame, unit), exact=True).labels, occasions.labels
+        )
 
     X = model.input("X", equation.table, lambda frame: laid_out(frame, equation.terms(frame), 0.0))
     y = model.input("outcome", equation.table, outcomes)

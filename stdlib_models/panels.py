@@ -36,7 +36,7 @@ class _Effects:
         (self.name,), self.terms = equation.attach(group, "group"), Terms(effects, equation.table)
         equation.settle(coding, also=[self.name, self.terms, *also])
         self.table = equation.table
-        self.groups = Levels(column(self.table, self.name))
+        self.groups = Levels(column(self.table, self.name), exact=True)
         if not 1 < len(self.groups.labels) < len(self.table) + (coding is Count):
             raise ppl.ModelError(
                 f"Column {self.name!r} makes {len(self.groups.labels)} groups of {len(self.table)} rows. Random "
@@ -68,7 +68,7 @@ class _Effects:
         law = ppl.MvNormal(np.zeros(len(names)), cov=corr * np.outer(sd, sd))
         b = model.random("b", law, (group.max() + 1, len(names)), (self.groups.labels, names))
         Z = regressors(model, "Z", self.table, self.terms)
-        return sum(b[group, j] * Z[:, j] for j in range(len(names)))
+        return np.sum(b[group] * Z, axis=1)
 
     def variance(self, draws: Mapping[str, np.ndarray], frame: pd.DataFrame) -> np.ndarray:
         """Of z'b over groups, as an array (draws, rows)."""

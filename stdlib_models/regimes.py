@@ -39,8 +39,7 @@ class _Regimes:
 
     def variances(self, switching: bool) -> Any:
         """One for each regime. A common variance is repeated."""
-        # The pooled residuals include the gaps between the regimes, so the guess is well below their variance.
-        prior = defaults.variance(0.1 * defaults.residual_variance(self.given, self.values))
+        prior = defaults.variance(_variance_within(self.given, self.values, len(self.names)) / 4)
         if switching:
             return self.model.parameter("sigma2", prior, len(self.names), self.names)
         return [self.model.parameter("sigma2", prior)] * len(self.names)
@@ -55,6 +54,21 @@ class _Regimes:
 
     def mean(self, regime: int) -> Any:
         return self.X @ self.beta[regime]
+
+
+def _variance_within(X: pd.DataFrame, y: pd.Series, count: int) -> float:
+    """A rough size for the errors, from k-means on regressions. Pooled residuals would include the regimes' gaps."""
+    pooled = defaults.residual_variance(X, y)
+    design, values = X.to_numpy()[y.notna().to_numpy()], y.dropna().to_numpy()
+    residuals = values - design @ defaults.least_squares(design, values)
+    nearest = np.argsort(np.argsort(residuals)) * count // len(values)
+    for _ in range(20):
+        fits = [
+            defaults.least_squares(design[nearest == k], values[nearest == k]) for k in np.unique(nearest)
+        ]
+        squares = (values[:, None] - design @ np.column_stack(fits)) ** 2
+        nearest = squares.argmin(axis=1)
+    return max(squares.min(axis=1).mean(), 1e-6 * pooled)
 
 
 def markov_switching(
@@ -81,7 +95,7 @@ def markov_switching(
     s = model.random(
         "regime", ppl.MarkovChain(np.full(count, 1 / count), P), parts.y.shape, parts.values.index
     )
-    mean = sum(parts.X[:, j] * parts.beta[s, j] for j in range(parts.given.shape[1]))
+    mean = np.sum(parts.X * parts.beta[s], axis=1)
     model.observe("y", ppl.Normal(mean, var=sigma2[s] if switching_variance else sigma2[0]), parts.y)
     return model.finished()
 

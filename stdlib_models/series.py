@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 import ppl
+from stdlib_models import defaults
 from stdlib_models.base import LibraryModel, outcome, regressors
 from stdlib_models.intake.columns import warn
 from stdlib_models.intake.equations import Equation
@@ -48,6 +49,13 @@ def refuse_short(name: str, length: int, lags: int) -> None:
         raise ppl.ModelError(
             f"Column {name!r} has {length} values, too few for {lags} lags. It needs at least {lags + 2}."
         )
+
+
+def shock_variance(y: pd.Series, lags: int) -> float:
+    """The residual variance of an autoregression by least squares, on the periods that have all their lags."""
+    X = np.column_stack([np.ones(len(y)), *(y.shift(lag) for lag in range(1, lags + 1))])
+    usable = ~np.isnan(X).any(axis=1) & y.notna().to_numpy()
+    return defaults.residual_variance(X[usable], y[usable]) if usable.sum() > lags + 2 else y.var()
 
 
 def lag_names(lags: int) -> list[str]:

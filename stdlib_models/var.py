@@ -6,13 +6,12 @@ import numpy as np
 import pandas as pd
 
 import ppl
-from stdlib_models import defaults
 from stdlib_models.base import LibraryModel, Priors, choice, whole_number
 from stdlib_models.intake.columns import as_frame, as_numbers, column
 from stdlib_models.intake.dates import in_time_order
 from stdlib_models.intake.outcomes import refuse_constant
 from stdlib_models.intake.terms import refuse_collinearity
-from stdlib_models.series import lagged, refuse_short, without_missing_ends
+from stdlib_models.series import lagged, refuse_short, shock_variance, without_missing_ends
 
 
 def vector_autoregression(
@@ -50,7 +49,7 @@ def vector_autoregression(
     if len(table) > len(names):
         refuse_collinearity(table - table.mean())
     y = model.input("outcome", table, read)
-    s2 = np.array([_ar1_variance(table[name]) for name in names])
+    s2 = np.array([shock_variance(table[name], 1) for name in names])
     own = np.broadcast_to(own_lag.reindex(names) if isinstance(own_lag, pd.Series) else own_lag, len(names))
     mean = np.vstack(
         [(1 - own) * table.mean().to_numpy(), np.diag(own), np.zeros(((lags - 1) * len(names), len(names)))]
@@ -66,10 +65,6 @@ def vector_autoregression(
     X = np.concatenate([ones, *(lagged(y, lag, lags) for lag in range(1, lags + 1))], axis=1)
     model.observe("y", ppl.MvNormal(X @ beta, cov=cov), y[lags:])
     return model.finished()
-
-
-def _ar1_variance(y: pd.Series) -> float:
-    return defaults.residual_variance(np.column_stack([np.ones(len(y) - 1), y.iloc[:-1]]), y.iloc[1:])
 
 
 def impulse_responses(

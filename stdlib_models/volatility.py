@@ -9,7 +9,7 @@ from stdlib_models import defaults
 from stdlib_models.autoregressions import stationary_coefficients
 from stdlib_models.base import LibraryModel, Priors, choice, outcome, whole_number
 from stdlib_models.regression import linear_mean
-from stdlib_models.series import lag_names, read_series
+from stdlib_models.series import lag_names, lagged, read_series, shock_variance
 
 
 def _filtered(constant: Any, on_input: Any, on_output: Any, inputs: Any, start: Any) -> Any:
@@ -32,7 +32,7 @@ def _filtered(constant: Any, on_input: Any, on_output: Any, inputs: Any, start: 
 def _errors(model: LibraryModel, errors: str, mean: Any, variance: Any) -> ppl.Distribution:
     if choice("errors", errors, ["normal", "t"]) == "normal":
         return ppl.Normal(mean, var=variance)
-    df = model.parameter("df", defaults.degrees_of_freedom(2))
+    df = model.parameter("df", defaults.degrees_of_freedom())
     return ppl.StudentT(df, mean, np.sqrt(variance * (1 - 2 / df)))
 
 
@@ -70,23 +70,26 @@ def garch(
     """ARMA(ar, ma) around mu, whose shocks e have the variance h[t] = omega + Σ alpha e[t - j]² + Σ beta h[t - j].
 
     `arch` and `garch` count the alphas and betas; with both 0 it is a plain ARMA with the variance omega.
-    `errors` is "normal" or "t", scaled to the variance h. Before the sample, y is at mu, e is 0, and e² and h are
-    the sample variance. "volatility" is √h.
+    `errors` is "normal" or "t", scaled to the variance h. The first `ar` values serve only as lags. Before
+    them e is 0, and e² and h are the residual variance of the autoregression by least squares.
+    "volatility" is √h.
     """
     orders = {"ar": ar, "ma": ma, "arch": arch, "garch": garch}
     longest = max(whole_number(name, order, 0) for name, order in orders.items())
     if garch and not arch:
         raise ppl.ModelError("With arch=0 no shock moves the variance. Set garch=0 too, or arch=1.")
     model = LibraryModel(f"ARMA({ar}, {ma})-GARCH({arch}, {garch})", priors)
-    equation = read_series(series, lags=longest, gaps=False)
-    y, s2 = outcome(model, equation), equation.y.var()
-    mean = mu = model.parameter("mu", ppl.Normal(equation.y.mean(), defaults.WIDE * np.sqrt(s2)))
-    phi = stationary_coefficients(model, "phi", ar) if ar else []
-    theta = stationary_coefficients(model, "theta", ma, sign=-1) if ma else []
-    if ar or ma:
-        # The shock is y less its prediction, so the prediction is a filter of y and of itself.
-        on_y = [(phi[j] if j < ar else 0) + (theta[j] if j < ma else 0) for j in range(max(ar, ma))]
-        mean = mu + _filtered(0.0, on_y, [-weight for weight in theta], y - mu, 0.0)
+    equation = read_series(series, lags=longest + ar * bool(arch or ma), gaps=False)
+    series, s2 = outcome(model, equation), shock_variance(equation.y, ar)
+    mean = mu = model.parameter("mu", ppl.Normal(equation.y.mean(), defaults.WIDE * equation.y.std()))
+    y = series[ar:] if ar else series
+    if ar:
+        phi = stationary_coefficients(model, "phi", ar)
+        mean = mu + sum(phi[j] * (lagged(series, j + 1, ar) - mu) for j in range(ar))
+    if ma:
+        # A shock is what the autoregression leaves less the moving average, which is thus a filter of itself.
+        theta = stationary_coefficients(model, "theta", ma, sign=-1)
+        mean = mean + _filtered(0.0, theta, -theta, y - mean, 0.0)
     variance = omega = model.parameter("omega", ppl.HalfNormal(2 * s2))
     if arch:
         alpha = model.parameter("alpha", ppl.Uniform(0, 1), arch, lag_names(arch))

@@ -141,12 +141,12 @@ def as_numbers(values: pd.Series) -> pd.Series:
 
 
 class Levels:
-    """The values that a categorical column takes. Letter case and stray spaces make no difference."""
+    """The values that a categorical column takes. Stray spaces make no difference, nor case unless `exact`."""
 
-    def __init__(self, values: pd.Series, keep_unused: bool = False) -> None:
-        self.name = values.name
+    def __init__(self, values: pd.Series, exact: bool = False) -> None:
+        self.name, self._exact = values.name, exact
         if isinstance(values.dtype, pd.CategoricalDtype):
-            found = list((values if keep_unused else values.cat.remove_unused_categories()).cat.categories)
+            found = list(values.cat.remove_unused_categories().cat.categories)
         else:
             commonest_first = values.value_counts().index
             found = sorted(commonest_first, key=lambda cell: (isinstance(cell, str), self._key(cell)))
@@ -155,17 +155,36 @@ class Levels:
             whole = isinstance(cell, float) and cell.is_integer()
             spellings.setdefault(self._key(cell), int(cell) if whole else cell)
         self.labels = [tidy(cell) if isinstance(cell, str) else cell for cell in spellings.values()]
+        self.merged = (
+            [cell for cell in found if isinstance(cell, str) and tidy(cell) not in spellings.values()]
+            if not exact
+            else []
+        )
 
-    @staticmethod
-    def _key(cell: Any) -> Any:
-        return tidy(cell).casefold() if isinstance(cell, str) else cell
+    @classmethod
+    def of_categories(cls, values: pd.Series) -> "Levels":
+        """A categorical type is taken at its word. In plain text, case is ignored, with a warning if it mattered."""
+        levels = cls(values, exact=not is_text(values))
+        if levels.merged:
+            warn(
+                f"In column {values.name!r}, {listing(levels.merged)} differ from other values only in letter case, "
+                "and are merged with them. To keep them apart, convert the column with .astype('category')."
+            )
+        return levels
+
+    def _key(self, cell: Any) -> Any:
+        if not isinstance(cell, str):
+            return cell
+        return tidy(cell) if self._exact else tidy(cell).casefold()
 
     def codes(self, values: pd.Series, extend: bool = False) -> pd.Series:
         """0, 1, ... as floats, with NaN for what is missing. With `extend`, new values get the next codes."""
         known = {self._key(label): code for code, label in enumerate(self.labels)}
+        kinds = {isinstance(label, str) for label in self.labels}
         positions, cells = pd.factorize(values)
         for cell in cells:
-            if self._key(cell) not in known and not extend:
+            # The id "13" is more likely the known 13 in another type than a new group.
+            if self._key(cell) not in known and not (extend and isinstance(cell, str) in kinds):
                 raise ModelError(
                     f"Column {self.name!r} holds {listing([cell])}, a category that the model has not seen. "
                     f"It knows {listing(self.labels)}."

@@ -10,6 +10,7 @@ from stdlib_models.intake.columns import (
     is_text,
     listing,
     refuse_numbers_as_text,
+    warn,
 )
 
 _AFFIRMATIVE = {"yes", "y", "true", "t", "1", "ja", "oui", "si", "sí", "sim", "success"}
@@ -17,6 +18,8 @@ _AFFIRMATIVE = {"yes", "y", "true", "t", "1", "ja", "oui", "si", "sí", "sim", "
 
 class Real:
     note: str | None = None
+    levels: Levels
+    """Only outcomes that are categories have them."""
 
     def __init__(self, values: pd.Series) -> None:
         """Numbers need no coding."""
@@ -39,14 +42,11 @@ class Nominal(Real):
     """The first level is the base, unless another is named."""
 
     def __init__(self, values: pd.Series, base: object = None) -> None:
-        self.levels = Levels(values)
+        self.levels = Levels.of_categories(values)
         if base is not None:
             labels = self.levels.labels
             labels.insert(0, labels.pop(int(self.levels.codes(pd.Series([base])).iloc[0])))
-        self.note = self._coding()
-
-    def _coding(self) -> str:
-        return f"{self.levels.name} is coded 0, 1, ... for {listing(self.levels.labels)}."
+        self.note = f"{values.name} is coded 0, 1, ... for {listing(self.levels.labels)}."
 
     def __call__(self, values: pd.Series) -> pd.Series:
         return self.levels.codes(values)
@@ -56,18 +56,23 @@ class Binary(Nominal):
     """The level that counts as 1 is `success`, else one that means yes, else the later of the two."""
 
     def __init__(self, values: pd.Series, success: object = None) -> None:
-        super().__init__(values if is_categorical(values) else as_numbers(values))
+        self.levels = Levels(values if is_categorical(values) else as_numbers(values))
         labels = self.levels.labels
         if len(labels) != 2:
             raise ModelError(
                 f"Column {values.name!r} must take two values, but it takes {len(labels)}: {listing(labels)}."
             )
-        if success is None:
-            success = next((label for label in labels if str(label).casefold() in _AFFIRMATIVE), labels[1])
-            success = success if isinstance(success, str) else labels[1]
-        if self.levels.codes(pd.Series([success])).iloc[0] == 0:
+        obvious = labels == [0, 1] or any(map(_means_yes, labels))
+        chosen = next(filter(_means_yes, labels), labels[1]) if success is None else success
+        if self.levels.codes(pd.Series([chosen])).iloc[0] == 0:
             labels.reverse()
         self.note = f"{values.name} = {listing(labels[1:])} counts as 1, and {listing(labels[:1])} as 0."
+        if success is None and not obvious:
+            warn(f"{self.note} Pass success= to choose.")
+
+
+def _means_yes(label: object) -> bool:
+    return label.casefold() in _AFFIRMATIVE if isinstance(label, str) else label is True
 
 
 class Ordinal(Nominal):
@@ -86,7 +91,7 @@ def refuse_constant(values: pd.Series) -> None:
     present = values.dropna()
     if not len(present):
         raise ModelError(f"Column {values.name!r} is missing in every usable row.")
-    if present.nunique() == 1:
+    if len(Levels(present).labels) == 1 if is_text(present) else present.nunique() == 1:
         raise ModelError(
             f"Column {values.name!r} is constant: it is {listing(present.iloc[:1])} in every usable row, so there "
             "is nothing to explain."

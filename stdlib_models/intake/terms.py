@@ -71,10 +71,10 @@ class Terms(Columns):
         values = column(frame, name)
         if not self._learnt:
             if re.search(rf"\bC\(\s*`?{re.escape(name)}`?\s*[,)]", self.text):
-                self.levels[name] = Levels(values)
+                self.levels[name] = Levels.of_categories(values)
             elif is_categorical(values):
                 refuse_numbers_as_text(values, f" If they are categories, write C({name}).")
-                self.levels[name] = Levels(values)
+                self.levels[name] = Levels.of_categories(values)
         if name not in self.levels:
             return as_numbers(values).to_numpy()
         codes = self.levels[name].codes(values).fillna(-1).astype(int)
@@ -118,7 +118,7 @@ def refuse_collinearity(design: pd.DataFrame) -> None:
     lengths = np.linalg.norm(values, axis=0)
     if not lengths.all():
         raise ModelError(f"Column {names[np.argmin(lengths)]!r} is zero in every usable row. Drop it.")
-    triangle = np.linalg.qr(values / lengths, mode="r")
+    triangle: Any = np.linalg.qr(values / lengths, mode="r")
     for j in np.flatnonzero(np.abs(np.diag(triangle)) < 1e-7)[:1]:
         weights = np.linalg.solve(triangle[:j, :j], triangle[:j, j])
         raise ModelError(
