@@ -187,6 +187,7 @@ class Model(Declarations):
         *,
         tolerance: float = 0.05,
         iterations: int = 200,
+        collapse: bool = True,
         init: Mapping[str, Any] | None = None,
         seed: int | None = 0,
     ) -> "MarginalMode":
@@ -194,11 +195,12 @@ class Model(Declarations):
 
         Discrete unknowns and missing values are always integrated out. `integrate` names the others, by
         default processes and arrays whose priors have unknown parameters. The draws grow until the simulation
-        errors are below `tolerance` standard errors.
+        errors are below `tolerance` standard errors. Latents whose integral has a closed form need no draws,
+        unless `collapse` is False.
         """
         from ppl.em import monte_carlo_em
 
-        return monte_carlo_em(Sampler(self), integrate, tolerance, iterations, init, seed)
+        return monte_carlo_em(Sampler(self, collapse=collapse), integrate, tolerance, iterations, init, seed)
 
     def sample_prior(self, draws: int = 2000, *, seed: int | None = None) -> Draws:
         """Draws of every unknown, derived value and observation before any data is seen, as one chain."""

@@ -198,7 +198,7 @@ def _is_latent(unknown: Unknown) -> bool:
 
 
 def _missing_values(sampler: Sampler, run: Run, name: str, rng: np.random.Generator) -> np.ndarray:
-    """Every missing cell in reading order, from the rows that were left out and the cells that were sampled."""
+    """Every missing cell in reading order, from the rows left out and the cells that were sampled."""
     declaration = sampler.model._declarations[name.removesuffix("_missing")]
     site, missing = declaration.site, np.isnan(declaration.expr.value)  # type: ignore[arg-type]
     assert site.left_out is not None and declaration.law is not None
@@ -244,8 +244,8 @@ def fit_of(sampler: Sampler, run: Run, names: Sequence[str]) -> Fit:
     for step, statistics in run.statistics.items():
         if step in sampler.draft.conditionals and statistics.get("acceptance", 1.0) < _LEAST_ACCEPTANCE:
             warnings.append(
-                f"Only {statistics['acceptance']:.1%} of the proposals for {', '.join(step.block.variables)} were "
-                "accepted, so the chains hardly move. Try method='nuts'."
+                f"Only {statistics['acceptance']:.1%} of the proposals for {', '.join(step.block.variables)} "
+                "were accepted, so the chains hardly move. Try method='nuts'."
             )
     about = describe(model, names)
     samplers = {move: report.sampler for move, report in run.reports.items() if report.sampler}

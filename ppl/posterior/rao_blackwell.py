@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ppl.codegen.routines import Function
-from ppl.compiler.augmentation import Augmentation
 from ppl.compiler.blocks import COSTLY, gaussian_groups
 from ppl.compiler.gibbs import blocking
 from ppl.compiler.joint import Joint, Unknown
@@ -18,6 +17,7 @@ from ppl.compiler.rules.gaussian import Quadratic
 from ppl.errors import ModelError
 from ppl.graph.algebra import take
 from ppl.graph.calls import STREAM
+from ppl.graph.matrices import placed
 from ppl.graph.node import Node, broadcast, constant, substitute
 from ppl.posterior.fit import Fit
 
@@ -43,7 +43,7 @@ class Marginal:
     _conditional: Conditional
     _joint: Joint
     _latents: dict[Node, Node]
-    """Draws of the augmented variables that the conditional needs."""
+    """The variables that the fit lacks, such as augmented ones, in terms of those that it has."""
     _seed: int
 
     def mean(self) -> Estimate:
@@ -52,13 +52,9 @@ class Marginal:
         cells = np.arange(x.size) if self._cell is None else np.array([self._cell])
         if found.mean is not None:
             (means,) = self._values(take(found.mean()[x], cells))
-        elif "normal" in found.family:
-            means = np.hstack([_truncated_mean(*self._bounds(cell), *self._normal(cell)) for cell in cells])
         else:
-            raise ModelError(
-                f"The conditional of {self._name!r} is {found.family}, whose mean has no closed form here. "
-                "Use fit.mean."
-            )
+            with np.errstate(all="ignore"):
+                means = np.hstack(np.broadcast_arrays(*map(self._means, cells.tolist())))
         return self._averaged(means, self._unknown.shape if self._cell is None else ())
 
     def density(self, points: ArrayLike) -> Estimate:
@@ -93,13 +89,7 @@ class Marginal:
         return self._values(*(take(broadcast(node, self._unknown.size), [cell]) for node in nodes))
 
     def _bounds(self, cell: int) -> list[np.ndarray]:
-        unknown = self._unknown
-        region = region_of([unknown], self._joint.around([unknown]).conditions)
-        if region.limits.size or not self._conditional.independent:
-            raise ModelError(
-                f"The elements of {unknown.name!r} are both restricted and dependent, so the conditional of one "
-                "has no closed form. Use the draws."
-            )
+        region = region_of([self._unknown], self._joint.around([self._unknown]).conditions)
         return self._element(cell, region.lower, region.upper)
 
     def _normal(self, cell: int) -> list[np.ndarray]:
@@ -112,58 +102,57 @@ class Marginal:
             return self._values(take(form.mean, [position]), variance**0.5)
         return self._element(cell, found.parameters["mean"], found.parameters["precision"] ** -0.5)
 
-    def _truncated_normal(self, cell: int) -> Any:
+    def _law(self, cell: int) -> Any:
+        """The element's conditional before truncation, as a SciPy distribution with a row for each draw."""
         from scipy import stats
 
-        (lower, upper), (mean, sd) = self._bounds(cell), self._normal(cell)
-        return stats.truncnorm((lower - mean) / sd, (upper - mean) / sd, mean, sd)
+        found, shape = self._conditional, self._unknown.shape
+        family, parameters = found.family.removeprefix("truncated "), found.parameters
+        if family == "normal":
+            return stats.norm(*self._normal(cell))
+        if family == "Dirichlet":
+            k = shape[-1]
+            (row,) = self._values(take(parameters["alpha"], cell - cell % k + np.arange(k)))
+            return stats.beta(row[:, [cell % k]], np.delete(row, cell % k, axis=1).sum(axis=1, keepdims=True))
+        if family in ("beta", "gamma", "inverse gamma") or (
+            family.endswith("Wishart") and cell % (shape[0] + 1) == 0
+        ):
+            a, b = self._element(cell, *parameters.values())
+            if family.endswith("Wishart"):
+                a, b = (a / 2, 0.5 / b) if family == "Wishart" else ((a - shape[0] + 1) / 2, b / 2)
+            if family == "beta":
+                return stats.beta(a, b)
+            return stats.invgamma(a, scale=b) if family.startswith("inverse") else stats.gamma(a, scale=1 / b)
+        raise ModelError(
+            f"The conditional of {self._unknown.name!r} is {found.family}, under which this has no closed form "
+            "here. Use the draws."
+        )
+
+    @property
+    def _power(self) -> float:
+        """A gamma family may be that of a power of the unknown, as an inverse gamma is of an sd's square."""
+        return self._conditional.details if self._conditional.family.endswith("gamma") else 1.0
+
+    def _means(self, cell: int) -> np.ndarray:
+        """Where the rule gives none. A gamma or beta density times x is another of its family."""
+        law, power, (lower, upper) = self._law(cell), self._power, self._bounds(cell)
+        if law.dist.name == "norm":
+            first, last = (np.exp(law.logpdf(end) - _log_mass(law, lower, upper)) for end in (lower, upper))
+            return law.args[0] + law.args[1] ** 2 * (first - last)
+        shift = -1 / power if law.dist.name == "invgamma" else 1 / power
+        tilted, middle = law.dist(law.args[0] + shift, *law.args[1:], **law.kwds), law.median()
+        log_moment = np.log(middle) / power + law.logpdf(middle) - tilted.logpdf(middle)
+        inside = lower**power, upper**power
+        return np.exp(log_moment + _log_mass(tilted, *inside) - _log_mass(law, *inside))
 
     def _densities(self, cell: int, grid: np.ndarray) -> np.ndarray:
-        from scipy import stats
-
-        found, unknown = self._conditional, self._unknown
-        family, parameters, power = found.family.removeprefix("truncated "), found.parameters, 1.0
-        if found.family == "truncated normal":
-            return self._truncated_normal(cell).pdf(grid)
-        if family == "normal":
-            return stats.norm.pdf(grid, *self._normal(cell))
-        if family == "Dirichlet":
-            k = unknown.shape[-1]
-            row = self._values(take(parameters["alpha"], cell - cell % k + np.arange(k)))[0]
-            own = row[:, [cell % k]]
-            return stats.beta.pdf(grid, own, row.sum(axis=1, keepdims=True) - own)
-        if family == "beta":
-            law = stats.beta(*self._element(cell, *parameters.values()))
-        elif family in ("gamma", "inverse gamma"):
-            (shape, second), power = self._element(cell, *parameters.values()), found.details
-            law = (
-                stats.gamma(shape, scale=1 / second)
-                if family == "gamma"
-                else stats.invgamma(shape, 0, second)
-            )
-        elif family.endswith("Wishart") and cell % (unknown.shape[0] + 1) == 0:
-            df, scale = self._element(cell, *parameters.values())
-            if family == "Wishart":
-                return stats.gamma.pdf(grid, df / 2, scale=2 * scale)
-            return stats.invgamma.pdf(grid, (df - unknown.shape[0] + 1) / 2, scale=scale / 2)
-        else:
-            raise ModelError(
-                f"The conditional of {unknown.name!r} is {found.family}, and the density of {self._name!r} under it "
-                "has no closed form here. Use the draws."
-            )
-        # The family is that of x ** power.
-        density = np.where(
-            grid < 0, 0.0, law.pdf(np.abs(grid) ** power) * power * np.abs(grid) ** (power - 1)
-        )
-        if family == found.family:
-            return density
+        law, power = self._law(cell), self._power
+        logs = law.logpdf(np.sign(grid) * np.abs(grid) ** power) + np.log(power * np.abs(grid) ** (power - 1))
+        if not self._conditional.family.startswith("truncated"):
+            return np.exp(logs)
         lower, upper = self._bounds(cell)
-        below, above = (
-            law.cdf(upper**power) - law.cdf(lower**power),
-            law.sf(lower**power) - law.sf(upper**power),
-        )
-        mass = np.where(law.cdf(lower**power) < 0.5, below, above)
-        return np.where((grid >= lower) & (grid <= upper), density / mass, 0.0)
+        logs = logs - _log_mass(law, lower**power, upper**power)
+        return np.where((grid >= lower) & (grid <= upper), np.exp(logs), 0.0)
 
     def _probabilities(self, cell: int, grid: np.ndarray) -> np.ndarray:
         """Given the other elements too, which matters only where they form a chain."""
@@ -173,21 +162,20 @@ class Marginal:
         values = np.arange(unknown.lower[cell], unknown.upper[cell] + 1)
         if len(values) > _MOST_VALUES:
             raise ModelError(f"{self._name!r} takes too many values to tabulate. Use the draws.")
-        given = self._fit._batch(kernel.variables, "Rao-Blackwellisation")
-        function, logits = Function(list(given), [kernel]), []
-        given[unknown.node] = given[unknown.node].copy()
+        inputs = list(kernel.variables | {unknown.node})
+        given = dict(zip(inputs, self._values(*inputs), strict=True))
+        function, logits = Function(inputs, [kernel]), []
         for value in values:
             given[unknown.node][:, cell] = value
             logits.append(np.nan_to_num(function(*given.values())[0][:, 0], nan=-np.inf))
         return softmax(np.transpose(logits), axis=1) @ (values[:, None] == grid)
 
 
-def _truncated_mean(lower: np.ndarray, upper: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
-    """SciPy's mean loops over the draws in Python. The density at the two ends gives the mean at once."""
-    from scipy.stats import truncnorm
-
-    ends = (lower - mean) / sd, (upper - mean) / sd
-    return mean + sd * (truncnorm.pdf(ends[0], *ends) - truncnorm.pdf(ends[1], *ends))
+def _log_mass(law: Any, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """From the tail in which the difference keeps its digits."""
+    left = law.logcdf(upper) + np.log(-np.expm1(law.logcdf(lower) - law.logcdf(upper)))
+    right = law.logsf(lower) + np.log(-np.expm1(law.logsf(upper) - law.logsf(lower)))
+    return np.where(law.cdf(lower) < 0.5, left, right)
 
 
 def rao_blackwell(fit: Fit, name: str, seed: int | None) -> Marginal:
@@ -197,34 +185,52 @@ def rao_blackwell(fit: Fit, name: str, seed: int | None) -> Marginal:
     variable, position = (name, ()) if any(u.name == name for u in joint.unknowns) else fit._locate(name)
     unknown = next((u for u in joint.unknowns if u.name == variable), None)
     if unknown is None:
-        raise ModelError(
-            f"{variable!r} is not an unknown, so it has no conditional distribution. Use the draws."
-        )
+        raise ModelError(f"{variable!r} is not an unknown, so it has no conditional. Use the draws.")
+    cell = int(np.ravel_multi_index(position, unknown.shape)) if position else None
+    seed = (fit.seed or 0) + 1 if seed is None else seed
     for found, home, latents in _options(joint, unknown):
-        if found and found.is_exact and found.element is None:
-            cell = int(np.ravel_multi_index(position, unknown.shape)) if position else None
-            return Marginal(
-                fit, name, unknown, cell, found, home, latents, (fit.seed or 0) + 1 if seed is None else seed
-            )
-    raise ModelError(
-        f"{variable!r} has no closed-form conditional to average. Use the draws, as in fit.mean."
-    )
+        return Marginal(fit, name, unknown, cell, found, home, latents, seed)
+    if cell is not None and unknown.kind in ("real", "integer") and unknown.size > 1:
+        element, split, parts = _singled_out(joint, unknown, cell)
+        for found, home, latents in _options(split, element):
+            latents = dict(zip(latents, substitute(list(latents.values()), parts), strict=True))
+            return Marginal(fit, name, element, None, found, home, latents | parts, seed)
+    hint = "Ask for one element, or use" if cell is None and unknown.size > 1 else "Use"
+    raise ModelError(f"{name!r} has no closed-form conditional to average. {hint} the draws, as in fit.mean.")
 
 
-def _options(joint: Joint, unknown: Unknown) -> Iterator[tuple[Conditional | None, Joint, dict[Node, Node]]]:
+def _options(joint: Joint, unknown: Unknown) -> Iterator[tuple[Conditional, Joint, dict[Node, Node]]]:
     """The less that a conditional is given, the more noise it removes, so the largest block comes first."""
+
+    def is_usable(found: Conditional) -> bool:
+        return found.is_exact and found.independent and found.element is None
+
     for group in gaussian_groups(joint, joint.unknowns, free_only=True):
-        if unknown in group and len(group) > 1:
-            found = conditional_of(joint, group)
-            yield found if found and found.cost < COSTLY / 20 else None, joint, {}
-    yield conditional_of(joint, [unknown]), joint, {}
-    augmented = blocking(joint, [unknown])
-    for found in augmented.gained:
-        yield found, augmented.extra.joint, _latent_draws(augmented.extra.added)
-
-
-def _latent_draws(added: list[Augmentation]) -> dict[Node, Node]:
-    draws: dict[Node, Node] = {}
-    for entry in added:
+        found = conditional_of(joint, group) if unknown in group and len(group) > 1 else None
+        if found and is_usable(found) and found.cost < COSTLY / 20:
+            yield found, joint, {}
+    if (found := conditional_of(joint, [unknown])) and is_usable(found):
+        yield found, joint, {}
+    augmented, draws = blocking(joint, [unknown]), dict[Node, Node]()
+    for entry in augmented.extra.added:
         draws[entry.latent.node] = substitute([entry.draw], draws)[0]
-    return draws
+    yield from ((found, augmented.extra.joint, draws) for found in augmented.gained if is_usable(found))
+
+
+def _singled_out(joint: Joint, unknown: Unknown, cell: int) -> tuple[Unknown, Joint, dict[Node, Node]]:
+    """One element as an unknown of its own, the joint in those terms, and the way back to the whole."""
+    groups = [np.array([cell]), np.delete(np.arange(unknown.size), cell)]
+    parts = [
+        Unknown.new(
+            unknown.name,
+            shape,
+            unknown.kind,
+            unknown.lower[cells].reshape(shape),
+            unknown.upper[cells].reshape(shape),
+        )
+        for cells, shape in zip(groups, [(), (unknown.size - 1,)], strict=True)
+    ]
+    pieces = [(cells, part.node) for cells, part in zip(groups, parts, strict=True)]
+    split = joint.substituted({unknown.node: placed(unknown.size, *pieces)})
+    split.unknowns = [*(u for u in joint.unknowns if u is not unknown), *parts]
+    return parts[0], split, {node: take(unknown.node, cells) for cells, node in pieces}

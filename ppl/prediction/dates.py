@@ -11,7 +11,7 @@ def following(index: pd.Index | None, length: int, steps: int) -> pd.Index:
             index.asi8[-1] + stride * np.arange(1, steps + 1), freq=index.freq, name=index.name
         )
     if isinstance(index, pd.DatetimeIndex):
-        if frequency := index.freq or (index.inferred_freq if len(index) > 2 else None):
+        if frequency := index.freq or pd.DatetimeIndex(index, freq="infer").freq:
             return pd.date_range(index[-1], periods=steps + 1, freq=frequency, name=index.name)[1:]
     elif index is not None and index.dtype.kind in "iuf" and (stride := _stride(index.to_numpy())):
         return pd.Index(index[-1] + stride * np.arange(1, steps + 1), name=index.name)

@@ -13,21 +13,27 @@ from ppl.language.expression import Expr, array
 from ppl.prediction.dates import following
 from ppl.prediction.structure import Parts, Structure, is_near
 
+_SAME_ROWS = (
+    "The model has a plain array with a row for each observation, which keeps its fitted values. If the rows "
+    "are new ones, declare it with model.data and give it too."
+)
+
 
 class Inputs:
-    """With `steps`, inputs that have a row for each period get `data` appended. Without, it replaces them."""
+    """With `steps`, `data` is appended to the inputs that have a row for each period. Else it replaces."""
 
     def __init__(self, structure: Structure, data: Mapping[str, Any], steps: int | None) -> None:
         self.structure, self.steps = structure, steps
         declared = {d.name: d for d in [*structure.inputs, *structure.observations]}
         if strangers := [name for name in data if name not in declared]:
             raise ModelError(
-                f"{strangers[0]!r} was not declared with model.data, so it cannot be replaced. The inputs are "
-                f"{', '.join(repr(d.name) for d in structure.inputs) or 'none so far'}."
+                f"{strangers[0]!r} was not declared with model.data, so it cannot be replaced. The inputs "
+                f"are {', '.join(repr(d.name) for d in structure.inputs) or 'none so far'}."
             )
         self.blank: set[str] = set()
         """Observed inputs whose new rows were not given, or not in every column."""
         self.supplied = {name: self._checked(declared[name], value) for name, value in data.items()}
+        self.notes: list[str] = []
         self.replaced: list[tuple[Expr, Expr]] = []
         self.growth: dict[int, int] = {}
         """By id, for the observations and unknowns whose rows are new or go on: how many more they have."""
@@ -99,10 +105,19 @@ class Inputs:
             self.growth[key], self.labels[key] = growth, labels
         self.replaced += [(d.expr, self._rows_of(d, growth)) for d in inputs]
         for expr in parts.values():
-            # A column of ones is the one plain array whose further rows are not in doubt.
-            plain = growth and not expr.sources and not any(expr is d.expr for d in observations)
-            if plain and expr.value is not None and len(expr) > 1 and (expr.value == expr.value[0]).all():
-                self.replaced.append((expr, Expr(expr.value[:1].repeat(max(len(expr) + growth, 0), axis=0))))
+            if expr.value is not None and not expr.sources and not any(expr is d.expr for d in observations):
+                self._stretch(expr, expr.value, growth)
+
+    def _stretch(self, plain: Expr, values: np.ndarray, growth: int) -> None:
+        """The further rows of a plain array are beyond doubt only if it is constant, or counts the rows."""
+        rows = np.arange(max(len(values) + growth, 0))
+        if (values == values[0]).all():
+            if growth and len(values) > 1:
+                self.replaced.append((plain, Expr(values[rows * 0])))
+        elif self.structure.is_key(plain) and np.array_equal(values, np.arange(len(values))):
+            self.replaced.append((plain, Expr(rows)))
+        elif not growth and _SAME_ROWS not in self.notes:
+            self.notes.append(_SAME_ROWS)
 
     def _rows_of(self, declaration: Declaration, growth: int) -> Expr:
         name, old = declaration.name, declaration.expr

@@ -76,8 +76,8 @@ def simulate(
             break
         if attempt == _MOST_ATTEMPTS or (attempt == 20 and len(rows) > 0.9 * count):
             raise ModelError(
-                "The new elements too rarely meet the model's constraints when they are drawn from their priors. "
-                "Put the restriction into the prior, with Truncated."
+                "The new elements too rarely meet the model's constraints when they are drawn from their "
+                "priors. Put the restriction into the prior, with Truncated."
             )
         again, void[rows] = simulation.run(
             rows_of(given, rows), len(rows), [*outputs, *constraints], domain, rng
@@ -114,7 +114,7 @@ def _require_same_past(
         now = now.reshape(-1, *new.dims)[(slice(None), *map(slice, old.dims))]
         if now.shape[1:] != old.dims or not np.allclose(now, was.reshape(-1, *old.dims), 1e-7, 1e-10):
             raise ModelError(
-                f"The new data changes the distribution of the part of {entry.old.name!r} that was fitted, so "
-                "the fit's draws do not hold for it. Put new groups or periods after the fitted ones, and scale "
-                "nothing by the number of rows; or fit again, with model.with_data."
+                f"The new data changes the distribution of the part of {entry.old.name!r} that was fitted, "
+                "so the fit's draws do not hold for it. Put new groups or periods after the fitted ones, "
+                "and scale nothing by the number of rows; or fit again, with model.with_data."
             )

@@ -35,8 +35,9 @@ def sample_prior(model: Declarations, draws: int = 2000, seed: int | None = None
     while kept < draws:
         if tried * _RAREST > kept + 10:
             raise ModelError(
-                f"Only {kept} of {tried:,} draws from the priors meet the constraints and the parameters' domains, "
-                "which is too few to go on. Give priors that lie nearer the region, such as Truncated ones."
+                f"Only {kept} of {tried:,} draws from the priors meet the constraints and the parameters' "
+                "domains, which is too few to go on. Give priors that lie nearer the region, such as "
+                "Truncated ones."
             )
         count = math.ceil((draws - kept) * (tried + 1) / (kept + 1))
         count = min(

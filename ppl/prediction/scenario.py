@@ -14,6 +14,7 @@ from ppl.compiler.simulation import inputs_of
 from ppl.compiler.sites import prior_site
 from ppl.declarations import Declaration, Declarations
 from ppl.distributions.base import Distribution
+from ppl.distributions.composite import Censored
 from ppl.distributions.processes import Process
 from ppl.errors import ModelError
 from ppl.graph.algebra import concat, take
@@ -24,25 +25,17 @@ from ppl.language.replay import Replay
 from ppl.prediction.history import known_cells
 from ppl.prediction.inputs import Inputs
 from ppl.prediction.structure import Structure, cells_in, has_rows, reachable, uncensored
-from ppl.prediction.variates import Variate, variate
+from ppl.prediction.variates import Variate, exactly, variates_of
 
 Purpose = Literal["prior", "predict", "score"]
 _ADVICE = (
-    "Whatever has a row for each observation must be declared with model.data, so that it can be replaced, and "
-    "a size that can grow must be taken from it, as in shape=group.max() + 1."
+    "Whatever has a row for each observation must be declared with model.data, so that it can be replaced, "
+    "and a size that can grow must be taken from it, as in shape=group.max() + 1."
 )
 _ONE_VALUE = (
-    "its rows are the elements of one vector, so new rows cannot be drawn apart from the fitted ones. Fit the "
-    "model with the new rows included and their outcomes missing"
+    "its rows are the elements of one vector, so new rows cannot be drawn apart from the fitted ones. Fit "
+    "the model with the new rows included and their outcomes missing"
 )
-
-
-class _Exactly(Distribution):
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-    def draw(self, rng: np.random.Generator, shape: Shape) -> np.ndarray:
-        return self.value
 
 
 @dataclass(eq=False)
@@ -71,7 +64,7 @@ class Scenario:
         self.entries: list[Entry] = []
         self.domain: list[Node] = []
         self.constraints: list[Node] = []
-        self.notes: list[str] = []
+        self.notes = self.inputs.notes
         # Sizes follow the inputs in every respect; values hold the summaries; laws also see simulated series.
         self._sizes, self._values, self._again = replays = Replay(), Replay(), Replay()
         for replay in replays:
@@ -87,7 +80,8 @@ class Scenario:
         for declaration in model._of("random", "observe", "constrain", "factor"):
             with self._declaring(declaration):
                 getattr(self, f"_{declaration.kind}")(declaration)
-        self._derive()
+        if purpose != "score":
+            self._derive()
 
     def labels_of(self, entry: Entry) -> checks.Labels:
         """For the rows that are reported, which in a forecast are only the future ones."""
@@ -152,8 +146,9 @@ class Scenario:
             blank = [d.name for d in self.structure.inputs_under(series) if d.name in self.inputs.blank]
             if blank and np.isnan(parts[0].array[index[index < parts[0].size]]).any():
                 raise ModelError(
-                    f"it needs the values of {blank[0]!r} that are not observed, such as the first lags. Give "
-                    f"{blank[0]!r} in data{'' if self.steps else ', or use steps= to go on from the fitted data'}"
+                    f"it needs the values of {blank[0]!r} that are not observed, such as the first lags. "
+                    f"Give {blank[0]!r} in "
+                    f"data{'' if self.steps else ', or use steps= to go on from the fitted data'}"
                 )
         fed = Expr(take(concat(parts), index), current.dims)
         fed.sources, fed.rows, fed.columns = series.sources, current.rows, current.columns
@@ -176,15 +171,21 @@ class Scenario:
             return
         if is_rowwise and not has_rows(law, dims):
             raise ModelError(_ONE_VALUE)
+        if not afresh and self.structure.is_pooled(old):
+            raise ModelError(
+                "the model takes a sum or mean over its elements, which further elements would change. Fit "
+                "the model with the new rows included and their outcomes missing"
+            )
         if is_rowwise and afresh and isinstance(law, Process):
             self.notes.append(
-                f"The rows are new, so {declaration.name!r} starts again from its prior. Use steps= to carry it on."
+                f"The rows are new, so {declaration.name!r} starts again from its prior. Use steps= to carry "
+                "it on."
             )
         site = prior_site(declaration.name, law, dims)
         new, known = site.joint.unknowns[0].expr, np.zeros(dims, dtype=bool)
         new.sources = old.sources
         known[tuple(map(slice, old.dims))] = not afresh
-        self.variates.append(variate(declaration.name, new, law, known, None if afresh else old.node))
+        self.variates += variates_of(declaration.name, new, law, known, None if afresh else old.node)
         self.domain += [condition.holds for condition in site.joint.conditions]
         self.entries.append(Entry(declaration, new, law, keeps=not afresh))
         if follows_data:
@@ -205,9 +206,9 @@ class Scenario:
         name, old, growth = declaration.name, declaration.expr, self.inputs.growth.get(id(declaration.expr))
         if self.purpose != "score" and (shared := self.structure.entangled(declaration)):
             raise ModelError(
-                f"a function of {shared.name!r} is observed while distributions use {shared.name!r} itself, so "
-                "simulated values cannot be fed back. Declare the series that is observed with model.data, and "
-                "write the lags in terms of it"
+                f"a function of {shared.name!r} is observed while distributions use {shared.name!r} itself, "
+                "so simulated values cannot be fed back. Declare the series that is observed with "
+                "model.data, and write the lags in terms of it"
             )
         law, data = self._law(declaration), self._data(declaration) if self.purpose == "score" else None
         expr = self._observed.get(name)
@@ -231,10 +232,9 @@ class Scenario:
             path = self._variable(declaration, expr.dims)
         needs_past = isinstance(inner, Process) or expr.node in self._fed
         known, values = known_cells(declaration, inner, expr.dims, data, bool(self.steps), needs_past)
-        self.variates.append(variate(name, path, inner, known, values))
-        if inner is not law:
-            clipped = _Exactly(np.clip(path, law.lower, law.upper))  # type: ignore[attr-defined]
-            self.variates.append(variate(name, expr, clipped, np.zeros(expr.dims, dtype=bool), None))
+        self.variates += variates_of(name, path, inner, known, values)
+        if inner is not law and isinstance(law, Censored):
+            self.variates.append(exactly(name, expr, np.clip(path, law.lower, law.upper)))
         rules = (array(holds).node for holds in law.domain().values())
         self.domain += [holds for holds in rules if not is_certain(holds)]
         self.entries.append(
@@ -263,12 +263,12 @@ class Scenario:
         drawn = {v.node for v in self.variates} | self._fed
         if variables & drawn:
             raise ModelError(
-                "a factor changes the density without saying how to draw from it. Write it as the distribution "
-                "of an unknown or of an observation"
+                "a factor changes the density without saying how to draw from it. Write it as the "
+                "distribution of an unknown or of an observation"
             )
 
     def _derive(self) -> None:
-        """One that cannot follow the new inputs is left out, since nothing else depends on its being recorded."""
+        """One that cannot follow the new inputs is left out, as the prediction does not rest on it."""
         derived = self.model._of("derive")
         parts = reachable(d.expr for d in derived)
         for key, series in self.structure.series.items():

@@ -32,7 +32,7 @@ class Score:
         return self.log
 
     def __repr__(self) -> str:
-        return f"Log predictive score {self.log:.6g} (nse {self.nse:.2g}) on {len(self.pointwise):,} observations"
+        return f"Log score {self.log:.6g} (nse {self.nse:.2g}) on {len(self.pointwise):,} observations"
 
 
 def log_score(fit: Fit, data: Any, steps: int | None, seed: int | None) -> Score:
@@ -53,19 +53,22 @@ def log_score(fit: Fit, data: Any, steps: int | None, seed: int | None) -> Score
         periods += list(np.nonzero(shown)[0]) if steps else []
     if not names:
         raise ModelError(
-            "data holds nothing to score. Give the outcomes too, under the name of their model.data or of the "
-            f"observation: {', '.join(repr(d.name) for d in fit.model._of('observe'))}."
+            "data holds nothing to score. Give the outcomes too, under the name of their model.data or of "
+            f"the observation: {', '.join(repr(d.name) for d in fit.model._of('observe'))}."
         )
     logs = np.concatenate(simulate(fit, scenario, [node for node in outputs if node.size], rng), axis=1)
     logs[np.isnan(logs)] = -np.inf
     if steps:
         order = np.argsort(periods, kind="stable")
         logs, names = np.cumsum(logs[:, order], axis=1), [names[position] for position in order]
+    for note in scenario.notes:
+        warnings.warn(note, SamplingWarning, stacklevel=3)
     score = _averaged(fit, logs, names, bool(steps))
     if not (worst := score.pointwise["ess"].min(skipna=False)) >= _FEWEST_EFFECTIVE:
         cure = "Score fewer steps from each fit, or take more draws" if steps else "Take more draws"
         warnings.warn(
-            f"The score of {score.pointwise['ess'].fillna(0).idxmin()} rests on about {np.nan_to_num(worst):.0f} "
+            f"The score of {score.pointwise['ess'].fillna(0).idxmin()} rests on about "
+            f"{np.nan_to_num(worst):.0f} "
             f"draws, so neither it nor its error can be trusted. {cure}.",
             SamplingWarning,
             stacklevel=3,

@@ -69,9 +69,9 @@ class Simulation:
                 stuck = next(step for step in waiting if isinstance(step, Variate))
                 row = np.argmin(done[stuck.node]) * (stuck.shape or (1,))[0] // stuck.node.size
                 raise ModelError(
-                    f"{stuck.name!r} cannot be simulated in time order: its distribution at row {row} depends on "
-                    "that row itself, or on later ones. Use only lags of what is observed. If a use of the data "
-                    "is to stay as it is, declare it with a model.data of its own."
+                    f"{stuck.name!r} cannot be simulated in time order: its distribution at row {row} "
+                    "depends on that row itself, or on later ones. Use only lags of what is observed. If a "
+                    "use of the data is to stay as it is, declare it with a model.data of its own."
                 )
         return schedule
 

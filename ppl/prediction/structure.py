@@ -77,7 +77,7 @@ def origins(observed: Expr) -> list[Expr]:
 
 
 def cells_in(observed: Expr, origin: Expr, current: Callable[[Any], Any]) -> np.ndarray:
-    """For each observed cell, its position in `origin`, or -1. `current` replays with the new inputs."""
+    """Each observed cell's position in `origin`, or -1. `current` replays with the new inputs."""
     function, args, kwargs = call_of(observed)
     if observed is origin:
         dims = current(origin).dims
@@ -93,9 +93,13 @@ def cells_in(observed: Expr, origin: Expr, current: Callable[[Any], Any]) -> np.
 
 def _is_summary(expr: Expr) -> bool:
     """Whether it pools the rows of some data, as the mean in `x - x.mean()` does."""
+    return expr.value is not None and bool(expr.sources) and _pools_rows(expr)
+
+
+def _pools_rows(expr: Expr) -> bool:
     function, args, kwargs = call_of(expr)
     name = getattr(function, "__name__", "")
-    if expr.value is None or not expr.sources or name not in _SUMMARIES or not isinstance(args[0], Expr):
+    if name not in _SUMMARIES or not isinstance(args[0], Expr):
         return False
     place = 2 if name.endswith(("quantile", "percentile", "norm")) else 1
     axis = args[place] if len(args) > place else kwargs.get("axis")
@@ -204,8 +208,8 @@ class Structure:
 
     @cached_property
     def tables(self) -> list[tuple[list[Declaration], Parts]]:
-        """Groups of observations that share their rows, with the inputs, unknowns and constants that do too."""
-        graph, parts = nx.Graph(), {}
+        """Groups of observations that share rows, with the inputs, unknowns and constants that do too."""
+        graph, parts = nx.Graph(), Parts()
 
         def below(expr: Expr) -> list[Expr]:
             owner = self.declared.get(id(expr))
@@ -227,7 +231,7 @@ class Structure:
         ]
 
     def _of_length(self, length: int) -> Parts:
-        """Inputs of that length, and unknowns that take it from the data, unless they are looked up by position."""
+        """Inputs of that length, and unknowns that take it from the data, unless they are looked up."""
         return {
             key: d.expr
             for key, d in self.declared.items()
@@ -240,7 +244,7 @@ class Structure:
     @cached_property
     def _lookups(self) -> tuple[Parts, Parts]:
         """What is indexed or multiplied along its first axis, and what does the indexing."""
-        tables, keys = {}, {}
+        tables, keys = Parts(), Parts()
         for function, args, _ in map(call_of, reachable(self.roots).values()):
             if function is subscript:
                 keys |= {id(key): key for key in leaves(args[1])}
@@ -249,6 +253,11 @@ class Structure:
             elif function in (np.matmul, np.dot):
                 tables[id(args[1])] = args[1]
         return tables, keys
+
+    def is_pooled(self, unknown: Expr) -> bool:
+        """Whether a distribution takes a sum, mean or the like over its first axis."""
+        pooled = [call_of(x)[1][0] for x in reachable(self.roots).values() if _pools_rows(x)]
+        return id(unknown) in reachable(pooled, _row_operands)
 
     def is_key(self, expr: Expr) -> bool:
         return id(expr) in self._lookups[1]

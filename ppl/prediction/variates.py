@@ -1,5 +1,6 @@
 """Random arrays, some of whose cells are given while the others are drawn, a few at a time if need be."""
 
+import copy
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -11,8 +12,8 @@ from ppl.compiler.sites import batch_of
 from ppl.distributions.base import Distribution
 from ppl.distributions.processes import AR, LinearStates, Process, RandomWalk
 from ppl.errors import ModelError
-from ppl.graph.node import Node, constant
-from ppl.language.expression import Expr, Shape
+from ppl.graph.node import Node, constant, variable
+from ppl.language.expression import Expr, Shape, array
 from ppl.language.shaping import positions
 from ppl.prediction.stages import Arrays, leading
 
@@ -49,7 +50,7 @@ class Variate:
         raise NotImplementedError
 
     def fill(self, cells: np.ndarray, arrays: Arrays, rng: np.random.Generator, void: np.ndarray) -> None:
-        """Draw the cells. Draws whose parameters are finite but describe no distribution are marked `void`."""
+        """Draw the cells. Draws whose finite parameters describe no distribution are marked `void`."""
         raise NotImplementedError
 
     def _drawn(
@@ -62,11 +63,11 @@ class Variate:
         """`draw(count, *inputs)` as an array (draws, *shape), with NaN for the draws that it cannot make."""
         count = len(void)
         usable, finite = ~void, np.ones(count, dtype=bool)
-        for array in inputs:
-            if not np.isfinite(array).all():
-                flat = array.reshape(len(array), -1)
+        for values in inputs:
+            if not np.isfinite(values).all():
+                flat = values.reshape(len(values), -1)
                 usable = usable & ~np.isnan(flat).any(axis=1)
-                finite &= np.isfinite(flat).all(axis=1) | (len(array) < count)
+                finite &= np.isfinite(flat).all(axis=1) | (len(values) < count)
         result, pending = np.full((count, *shape), np.nan), [np.flatnonzero(usable)]
         while pending:
             rows = pending.pop()
@@ -92,8 +93,9 @@ class Variate:
         """Each row of `groups` says which cells are known, among cells that can only be drawn together."""
         if (groups.any(axis=1) & ~groups.all(axis=1)).any():
             raise ModelError(
-                f"In {self.name!r}: part of one {type(self.law).__name__} value is given, and the rest cannot be "
-                "drawn given that part. Put the axis that grows first, and give each row whole or not at all."
+                f"In {self.name!r}: part of one {type(self.law).__name__} value is given, and the rest "
+                "cannot be drawn given that part. Put the axis that grows first, and give each row whole or "
+                "not at all."
             )
 
 
@@ -142,6 +144,8 @@ class _Path(Variate):
         if has_vector_steps(self.law):
             self._refuse_parts(self.given)
         self._refuse_parts(self.given[: self.memory].T)
+        self.opening = 0 if getattr(self.law, "first", None) is None else self.memory
+        """The periods that have a distribution of their own, and so read no timed parameter."""
         timed = timed_parameters(self.law, self.shape)
         self.layouts = [(p.dims, any(p is other for other in timed)) for p in given_parameters(self.law)]
 
@@ -149,8 +153,8 @@ class _Path(Variate):
         periods = self.length
         for mask, (dims, timed) in zip(masks, self.layouts, strict=True):
             if not mask.all():
-                reach = leading(mask) // math.prod(dims[1:]) + self.length - dims[0] if timed else 0
-                periods = min(periods, reach)
+                reach = leading(mask) // math.prod(dims[1:]) + self.length - dims[0]
+                periods = min(periods, max(reach, self.opening) if timed else 0)
         return np.arange(self.node.size) < periods * self.width * (periods >= self.memory)
 
     def fill(self, cells: np.ndarray, arrays: Arrays, rng: np.random.Generator, void: np.ndarray) -> None:
@@ -170,7 +174,8 @@ class _Path(Variate):
         inputs = [out[:, start * self.width : first * self.width].reshape(len(void), -1, *self.shape[1:])]
         for node, (dims, timed) in zip(self.parameters, self.layouts, strict=True):
             cells = positions(dims)
-            inputs.append(arrays[node][:, cells[start : stop - self.length + dims[0]] if timed else cells])
+            values = arrays[node][:, cells[start : stop - self.length + dims[0]] if timed else cells]
+            inputs.append(np.ones_like(values) if timed and stop <= self.opening else values)
 
         def draw(count: int, past: np.ndarray, *given: np.ndarray) -> np.ndarray:
             return self._with(given)._continue(rng, past, stop - start)[:, first - start :]
@@ -180,13 +185,35 @@ class _Path(Variate):
         out[:, first * self.width + wanted] = drawn[:, wanted]
 
 
-def variate(name: str, expr: Expr, law: Distribution, known: np.ndarray, values: Node | None) -> Variate:
+def _variate(name: str, expr: Expr, law: Distribution, known: np.ndarray, values: Node | None) -> Variate:
     if known.all():
         return Variate(name, expr, law, known, values)
     if not law.proper:
         starts = isinstance(law, Process) and known[: memory_of(law)].all()
         if not starts:
-            raise ModelError(
-                f"{name!r} has an improper distribution, {law}, so it cannot be drawn from. Give it a proper one."
-            )
+            raise ModelError(f"its distribution, {law}, is improper. Give it a proper one")
     return (_Path if isinstance(law, Process) else _Independent)(name, expr, law, known, values)
+
+
+class _Exactly(Distribution):
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def draw(self, rng: np.random.Generator, shape: Shape) -> np.ndarray:
+        return self.value
+
+
+def exactly(name: str, expr: Expr, value: Any) -> Variate:
+    """A variable that other laws already refer to, and that turns out to be a function of further ones."""
+    return _Independent(name, expr, _Exactly(value), np.zeros(expr.dims, dtype=bool), None)
+
+
+def variates_of(
+    name: str, expr: Expr, law: Distribution, known: np.ndarray, values: Node | None
+) -> list[Variate]:
+    """A stationary start is drawn all at once, so its mean is added after, in case that holds lags."""
+    if not (isinstance(law, AR) and law.first is None and law.mean.ndim and not known.any()):
+        return [_variate(name, expr, law, known, values)]
+    errors, centred = Expr(variable(expr.node.size, name), expr.dims), copy.copy(law)
+    centred.mean = array(0.0)
+    return [_variate(name, errors, centred, known, values), exactly(name, expr, law.mean + errors)]
