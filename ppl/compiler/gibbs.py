@@ -68,6 +68,15 @@ def hyperparameters_of(joint: Joint, block: Conditional) -> list[Unknown]:
     return [u for u in joint.unknowns if u in parents and u not in block.unknowns and u.role != "auxiliary"]
 
 
+def _few_hyperparameters(joint: Joint, block: Conditional) -> list[Unknown]:
+    """The smallest, such as the overall scale beside many local ones, as far as one engine can move them."""
+    chosen: list[Unknown] = []
+    for unknown in sorted(hyperparameters_of(joint, block), key=lambda u: u.size):
+        if unknown.kind != "integer" and size_of([*chosen, unknown]) <= _MOST_HYPERPARAMETERS:
+            chosen.append(unknown)
+    return [u for u in joint.unknowns if u in chosen and size_of(block.unknowns) >= _MANY_EFFECTS]
+
+
 def add_engine_steps(
     draft: Draft, joint: Joint, unknowns: Sequence[Unknown], engine: BaseEngine, reason: str = ""
 ) -> None:
@@ -160,12 +169,7 @@ def add_sweep(
             and not block.unmet
             and block.cost < COSTLY / 20
         ):
-            scales = [u for u in hyperparameters_of(home, block) if u.kind != "integer"]
-            scales = (
-                scales
-                if size_of(scales) <= _MOST_HYPERPARAMETERS and size_of(block.unknowns) >= _MANY_EFFECTS
-                else []
-            )
+            scales = _few_hyperparameters(home, block)
             held = extra.held if home is extra.joint else frozenset()
             if movers := [u for u in [*scales, *indicators_of(home, block)] if u.node not in held]:
                 chosen = block

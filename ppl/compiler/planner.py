@@ -262,10 +262,10 @@ def _automatic(draft: Draft, fallback: BaseEngine | None, collapse: bool) -> Non
     if not (joint := draft.joint).unknowns:
         return
     awkward = any(unknown.kind == "integer" or _is_cut_latent(unknown) for unknown in joint.unknowns)
+    if collapse and not awkward and fallback is None and add_whitened_sweep(draft):
+        return
     if not awkward and _dimension(joint.unknowns) <= SMALL:
         add_engine_steps(draft, joint, joint.unknowns, engine, _why_whole(draft, blocks))
-        return
-    if collapse and not awkward and fallback is None and add_whitened_sweep(draft):
         return
     # Probit and logit latents mix badly when outcomes are rare, so they are used only where NUTS has trouble.
     found = blocking(

@@ -17,7 +17,7 @@ from ppl.graph.algebra import total
 from ppl.graph.certainty import is_certain
 from ppl.graph.intervals import interval
 from ppl.graph.matrices import placed
-from ppl.graph.node import Node, constant
+from ppl.graph.node import Node, constant, variable
 from ppl.language.expression import Expr, Shape, array
 
 
@@ -34,11 +34,26 @@ class Site:
 def summed(density: Any, batch: Shape) -> Node:
     """A density that does not vary over some axes of the batch counts once for each position."""
     density = array(density)
-    if np.broadcast_shapes(density.dims, batch) != batch:
-        raise ModelError(
-            f"its log_density gives the shape {density.dims}, where one number for each of {batch} is due"
-        )
+    trailing = zip(density.dims[::-1], batch[::-1], strict=False)
+    if density.ndim > len(batch) or any(own not in (1, due) for own, due in trailing):
+        raise _misshapen(density.dims, batch)
     return total(density.node) * (math.prod(batch) / max(density.node.size, 1))
+
+
+def _misshapen(dims: Shape, batch: Shape) -> ModelError:
+    return ModelError(
+        f"its log_density gives the shape {dims}, where {batch} is due. Return a number for each value, unsummed"
+    )
+
+
+def _log_density(law: Distribution, value: Expr, batch: Shape) -> Expr:
+    """Only a density that ignores the value may be broadcast. One already summed would count many times."""
+    density = array(law.log_density(value))
+    if density.node.size < math.prod(batch):
+        stand_in = Expr(variable(value.node.size, "value"), value.dims)
+        if stand_in.node in array(law.log_density(stand_in)).node.variables:
+            raise _misshapen(density.dims, batch)
+    return density
 
 
 def batch_of(law: Distribution, dims: Shape) -> Shape:
@@ -57,7 +72,7 @@ def _terms(name: str, law: Distribution, value: Expr, role: str) -> list[Term]:
     if isinstance(law, Censored) and value.value is not None:
         return _censored_terms(name, law, value, role)
     kernel = law.whole if isinstance(law, Folded) else law
-    return [Term(name, summed(law.log_density(value), batch), role, kernel, value)]
+    return [Term(name, summed(_log_density(law, value, batch), batch), role, kernel, value)]
 
 
 def _censored_sides(law: Censored, data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

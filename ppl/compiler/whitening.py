@@ -16,29 +16,35 @@ from ppl.compiler.joint import Joint, Term, Unknown, listed, names_of
 from ppl.compiler.linear import Linear
 from ppl.compiler.rules.base import Blanket
 from ppl.compiler.rules.gaussian import Quadratic, quadratic_of, work_in
+from ppl.compiler.separation import Separation
 from ppl.compiler.sweep import Assign
 from ppl.compiler.transforms import free_size
 from ppl.graph.algebra import add_all, split_scalar, total
 from ppl.graph.functions import ONE, where
 from ppl.graph.gradient import gradients
-from ppl.graph.node import Node, substitute, variable, walk
+from ppl.graph.node import Node, dependents, substitute, variable, walk
 from ppl.plan import Block
 
 # Through these, the usual likelihoods are smooth and log-concave in their linear predictor.
 _SMOOTH = frozenset(
-    {"exp", "softplus", "log_ndtr", "expit", "ndtr", "log", "add", "multiply", "weigh", "broadcast"}
+    {"exp", "softplus", "log_ndtr", "expit", "ndtr", "log", "log1mexp", "minimum"}
+    | {"add", "multiply", "weigh", "broadcast", "take", "concat"}
 )
-_FEWEST_LATENTS, _MOST_HYPERPARAMETERS, _NEWTON_STEPS, _SETTLED_AGE = 20, 8, 30, 30.0
+_FEWEST_LATENTS, _MOST_HYPERPARAMETERS, _NEWTON_STEPS, _SETTLED_AGE = 5, 8, 30, 30.0
 
 
 def _predictor(atom: Node, jacobians: Jacobians) -> Node | None:
-    """The one affine array that the atom is an elementwise function of."""
-    bent = walk([atom], lambda node: node.touches(jacobians.variables) and not jacobians.is_affine(node))
-    inputs = {
-        arg for node in bent for arg in node.args if arg.touches(jacobians.variables) and arg not in bent
-    }
-    predictors = {split_scalar(node)[1] for node in inputs}
-    return predictors.pop() if len(predictors) == 1 and all(node.op in _SMOOTH for node in bent) else None
+    """The highest affine array through which alone the atom depends on the latents."""
+    nodes = dependents([atom], jacobians.variables)
+    for predictor in [node for node in reversed(nodes) if jacobians.is_affine(node)]:
+        above = walk(
+            [atom], lambda node, end=predictor: node is not end and node.touches(jacobians.variables)
+        )  # type: ignore[misc]
+        if all(node.op in _SMOOTH for node in above):
+            free = variable(predictor.size, "free")
+            if not Separation(total(substitute([atom], {predictor: free})[0]), free).lag:
+                return split_scalar(predictor)[1]
+    return None
 
 
 def _split(joint: Joint, latents: Sequence[Unknown]) -> tuple[Node, dict[Node, Node]] | None:
@@ -107,7 +113,11 @@ def add_whitened_sweep(draft: Draft) -> bool:
     joint = draft.joint
     latents = _latents(joint)
     others = [unknown for unknown in joint.unknowns if unknown not in latents]
-    split = _split(joint, latents) if any(u.size >= _FEWEST_LATENTS for u in latents) else None
+    split = (
+        _split(joint, latents)
+        if any(u.size >= _FEWEST_LATENTS and joint.parents(u) for u in latents)
+        else None
+    )
     if not (split and split[1] and 0 < sum(map(free_size, others)) <= _MOST_HYPERPARAMETERS):
         return False
     age, exact = variable(1, "age"), joint.around(latents).density

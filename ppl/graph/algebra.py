@@ -103,6 +103,8 @@ def _power(x: Node, exponent: Node) -> Node | None:
 def _log(x: Node) -> Node | None:
     if x.op == "exp":
         return x.args[0]
+    if x.op == "take" and x.args[0].op in ("exp", "ndtr", "expit"):
+        return take(log(x.args[0]), x.args[1])
     if x.op == "ndtr":
         return x.args[0].apply("log_ndtr")
     if x.op == "expit":

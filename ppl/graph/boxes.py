@@ -1,5 +1,6 @@
 """The probability that a normal vector lies in a box, by the GHK simulator on a shifted lattice."""
 
+import functools
 import math
 
 import numpy as np
@@ -107,7 +108,7 @@ def _log_boxes(
     for row in range(count):
         low, high, key = shifted(lower, row * k), shifted(upper, row * k), 0.0
         for j in range(k):
-            key += steps[j] * (
+            key += steps[k + j] * (
                 (low[j] if abs(low[j]) < 1e9 else 1.0) + (high[j] if abs(high[j]) < 1e9 else 2.0)
             )
         slot, twin = int(abs(key) * 1e6) % slots, -1
@@ -124,15 +125,34 @@ def _log_boxes(
             out[row] = _one_box(k, points, low, high, factor, steps, own, shifted(factor, k * k))
 
 
+@functools.cache
+def _lattice(k: int, points: int) -> np.ndarray:
+    """The k steps of a Korobov lattice, then k irrational numbers that turn one shift into k.
+
+    The generator is the best of a few by the worst-case error for smooth periodic functions. The last
+    element of a vector is never drawn, so it does not count.
+    """
+
+    def steps(generator: int) -> np.ndarray:
+        return np.array([pow(generator, j, points) for j in range(k)]) / points
+
+    def error(generator: int) -> float:
+        x = np.arange(points)[:, None] * steps(generator)[:-1] % 1.0
+        return float(np.prod(1 + (x * x - x + 1 / 6) * 10 / np.arange(1, k), axis=1).mean())
+
+    generators = [g for g in range(1, points // 2 + 2) if math.gcd(g, points) == 1]
+    primes = [n for n in range(2, 20 * k) if all(n % d for d in range(2, math.isqrt(n) + 1))]
+    return np.append(steps(min(generators[:: len(generators) // 100 + 1], key=error)), np.sqrt(primes[:k]))
+
+
 def log_box_probability(
     lower: Node, upper: Node, cov: Node, k: int, points: int = POINTS, shift: Node | float = 0.0
 ) -> Node:
     """log P(lower < x < upper) for x ~ N(0, cov) and each row of bounds.
 
-    `shift`, between 0 and 1, moves Richtmyer's lattice. The spread over shifts is the simulation error.
+    `shift`, between 0 and 1, moves the lattice. The spread over shifts is the simulation error.
     """
-    primes = [n for n in range(2, 40 * k + 2) if all(n % d for d in range(2, math.isqrt(n) + 1))]
-    count, steps = lower.size // k, constant(np.sqrt(primes[: 2 * k]))
+    count, steps = lower.size // k, constant(_lattice(k, points))
     arrays = (lower, upper, broadcast(cov, k * k), steps, as_node(shift))
     work = 2 * count + 1 + k * k + (3 + k) * points
     return call(_log_boxes, count, count, k, points, *arrays, work=work, op="box")
