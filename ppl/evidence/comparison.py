@@ -46,7 +46,9 @@ def prior_probabilities(names: Sequence[Any], prior: Any) -> np.ndarray:
             raise ModelError(f"prior must name exactly the models {', '.join(map(repr, names))}.")
         prior = [prior[name] for name in names]
     odds = list(prior) if np.ndim(prior) == 1 else []
-    if len(odds) != len(names) or not all(isinstance(p, numbers.Real) and 0 < p < math.inf for p in odds):
+    if len(odds) != len(names) or not all(
+        isinstance(p, numbers.Real) and 0 < float(p) < math.inf for p in odds
+    ):
         raise ModelError(f"prior must give each of the {len(names)} models a positive number, not {prior!r}.")
     return np.array(odds, dtype=float) / sum(odds)
 
@@ -197,7 +199,8 @@ class Comparison:
         count = math.prod(layout)
         marks = (rng.permutation(count) + rng.random()) / count
         owners = np.searchsorted(np.cumsum(self.probabilities.to_numpy())[:-1], marks, side="right")
-        values, labels, roles = {}, {}, {}
+        values, roles = {}, {}
+        labels: dict[str, tuple[pd.Index | None, ...]] = {}
         for name in self._shared(parts, names):
             found = [_draws_of(part, name) for part in parts]
             shapes = {draws.shape[2:] for draws in found if draws is not None}

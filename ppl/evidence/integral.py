@@ -145,7 +145,7 @@ class Integral:
                 "should have thousands. Extend the fit."
             )
         doubts, dim = self.disagreement(), dimension(self.joint.unknowns)
-        if chains * length < dim:
+        if chains * length < 2 * dim:
             doubts.append(f"{chains * length:,} draws are too few for {dim:,} unknowns. Extend the fit.")
         return thinned(self.halves[1], most), doubts
 

@@ -20,21 +20,13 @@ from ppl.compiler.rules.gaussian import Quadratic, quadratic_of
 from ppl.compiler.simulation import Batch
 from ppl.engines.fitting import NEW_DF
 from ppl.evidence.proposals import located, matching_t
+from ppl.evidence.reduction import long_vectors
 from ppl.graph.algebra import add_all, total
 from ppl.graph.functions import ONE, where
 from ppl.graph.gradient import NotDifferentiableError, gradients
 from ppl.graph.node import Node, constant, evaluate, filled, substitute, variable, walk
 
-_LONG, _NEWTON_STEPS, _CELLS, _WIDTH_DRAWS = 12, 4, 500_000, 300
-
-
-def long_vectors(joint: Joint) -> list[Unknown]:
-    restricted = all_hold(joint.conditions).variables
-    return [
-        u
-        for u in joint.unknowns
-        if u.kind == "real" and u.size > _LONG and not u.is_bounded and u.node not in restricted
-    ]
+_NEWTON_STEPS, _CELLS, _WIDTH_DRAWS = 4, 500_000, 300
 
 
 def _gaussian_near(joint: Joint, block: Sequence[Unknown], centre: Node, batch: Batch) -> Quadratic | None:

@@ -7,12 +7,13 @@ import numpy as np
 
 from ppl.compiler import rules
 from ppl.compiler.blocks import COSTLY, gaussian_groups
-from ppl.compiler.joint import Joint, Term, Unknown
+from ppl.compiler.joint import Joint, Term, Unknown, all_hold
+from ppl.compiler.planner import SMALL
 from ppl.compiler.rules.base import Conditional, conditional_of
 from ppl.compiler.transforms import free_size
 from ppl.sampler import Sampler
 
-_MOST_ENUMERATED = 20_000
+_MOST_ENUMERATED, _LONG = 20_000, 12
 
 
 def dimension(unknowns: Sequence[Unknown]) -> int:
@@ -27,6 +28,16 @@ def can_enumerate(unknowns: Sequence[Unknown]) -> bool:
     """Whether the integral over these is a short sum. Over none at all, it has one term."""
     counts = (np.log(u.upper - u.lower + 1).sum() if u.kind == "integer" else math.inf for u in unknowns)
     return bool(sum(counts) <= math.log(_MOST_ENUMERATED))
+
+
+def long_vectors(joint: Joint) -> list[Unknown]:
+    """Those that a normal density could stand in for."""
+    restricted = all_hold(joint.conditions).variables
+    return [
+        u
+        for u in joint.unknowns
+        if u.kind == "real" and u.size > _LONG and not u.is_bounded and u.node not in restricted
+    ]
 
 
 def observed_joint(sampler: Sampler) -> Joint:
@@ -80,8 +91,13 @@ def reduced(joint: Joint, spared: Sequence[Unknown] = ()) -> Joint:
     matrices = [u for u in joint.unknowns if len(u.shape) == 2 and u not in spared]
     joint = without_each(joint, matrices, rules.kronecker.matrix_normal)
     labels = discrete(joint.unknowns)
-    first = _without_continuous(without_each(joint, labels), spared)
+    unlabelled = without_each(joint, labels)
+    first = _without_continuous(unlabelled, spared)
     stubborn = discrete(first.unknowns)
+    if not stubborn and dimension(first.unknowns) > SMALL and (long := long_vectors(first)):
+        # Integrating out what long vectors depend on would leave them neither sparse nor nearly normal.
+        touched = unlabelled.around(long).density.variables
+        return _without_continuous(unlabelled, [*spared, *(u for u in joint.unknowns if u.node in touched)])
     if not labels or not first.unknowns or not (stubborn or can_enumerate(labels)):
         return first
     second = _without_continuous(joint, spared)
