@@ -261,8 +261,8 @@ def monte_carlo_em(
     if not converged:
         warnings.warn(
             "EM did not converge. Either the mode lies on a boundary, as when a variance is zero, or the "
-            "latents "
-            "hide too much of the information for the draws to measure the rest. Raise iterations or tolerance, or sample the model.",
+            "latents hide too much of the information for the draws to measure the rest. Raise iterations or "
+            "tolerance, or sample the model.",
             SamplingWarning,
             stacklevel=3,
         )

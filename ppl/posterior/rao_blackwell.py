@@ -124,8 +124,8 @@ class Marginal:
                 return stats.beta(a, b)
             return stats.invgamma(a, scale=b) if family.startswith("inverse") else stats.gamma(a, scale=1 / b)
         raise ModelError(
-            f"The conditional of {self._unknown.name!r} is {found.family}, under which this has no closed form "
-            "here. Use the draws."
+            f"The conditional of {self._unknown.name!r} is {found.family}, under which this has no closed "
+            "form here. Use the draws."
         )
 
     @property

@@ -62,7 +62,7 @@ def uncensored(law: Any) -> Distribution:
 
 
 def has_rows(law: Any, shape: Shape) -> bool:
-    """Whether the first axis runs over separate values or periods, and not over the elements of one vector."""
+    """Whether the first axis runs over separate values or periods, not over the elements of one vector."""
     return isinstance(uncensored(law), Process) or bool(batch_of(law, shape))
 
 

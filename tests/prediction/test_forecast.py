@@ -142,3 +142,10 @@ def test_a_smooth_trend_matches_statsmodels(assert_moments):
     forecast = model.sample(seed=1).predict(steps=5, seed=1)
     ahead = UnobservedComponents(SERIES, "strend").filter([0.3, 0.01]).get_forecast(5)
     assert_moments(forecast, "y", ahead.predicted_mean.to_numpy(), ahead.var_pred_mean.to_numpy())
+
+
+def test_a_missing_last_value_is_drawn_before_it_is_used_as_a_lag(pinned, assert_moments):
+    model = ppl.Model()
+    y = model.data("series", [0.0, 4.0, np.nan])
+    model.observe("y", ppl.Normal(model.random("phi", ppl.Normal(0, 1)) * y[:-1], 1), y[1:])
+    assert_moments(pinned(model, phi=0.5).predict(steps=1, seed=1), "y", 1, 1.25)

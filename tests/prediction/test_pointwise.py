@@ -57,3 +57,8 @@ def test_arviz_finds_the_exact_leave_one_out_score():
     exact = stats.norm.logpdf(y, (y.sum() - y) / 24, np.sqrt(1 + 1 / 24))
     loo = arviz.loo(arviz.from_datatree(tree) if arviz.__version__.startswith("0.") else tree)
     assert (loo.elpd if hasattr(loo, "elpd") else loo.elpd_loo) == pytest.approx(exact.sum(), abs=0.1)
+
+
+def test_a_multivariate_probit_needs_no_latent_draws(pinned):
+    found = log_likelihood(pinned, lambda c: ppl.MvProbit(0, (1 - c) * np.eye(2) + c), [[1, 1], [0, np.nan]])
+    np.testing.assert_allclose(np.exp(found), [0.25 + np.arcsin(0.4) / (2 * np.pi), 0.5], atol=2e-3)
