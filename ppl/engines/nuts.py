@@ -46,11 +46,14 @@ def _improved_factor(factor: np.ndarray, spreads: np.ndarray, slopes: np.ndarray
     which directions that the draws have not explored are left.
     """
     dense = len(factor) > 1
+    # No spread is below one over the gradient's, so a direction in which the chain has stuck opens up again.
+    least, slopes = 0.5 / np.sqrt(np.mean(slopes**2, axis=0)), slopes - slopes.mean(0)
     spreads = spreads @ np.linalg.inv(factor).T if dense else spreads / factor
     stretch = (np.mean(spreads**2, axis=0) / np.mean(slopes**2, axis=0)) ** 0.25
     # Where the density is flat there is no gradient to learn from.
     stretch = np.where(stretch < np.inf, stretch, np.sqrt(np.mean(spreads**2, axis=0)))
-    stretch = np.where(stretch > 0, stretch, 1.0).clip(1e-4, 1e4)
+    stretch = np.where(stretch > 0, stretch, 1.0)
+    stretch = np.where(least < 1e100, np.maximum(stretch, least), stretch).clip(1e-4, 1e4)
     if not dense:
         return factor * stretch
     spreads, slopes = spreads / stretch, slopes * stretch
@@ -179,7 +182,7 @@ class NUTS(Engine):
                 state["factor"] = _factor_from_draws(state["factor"], spreads)
             else:
                 with np.errstate(all="ignore"):
-                    state["factor"] = _improved_factor(state["factor"], spreads, slopes - slopes.mean(0))
+                    state["factor"] = _improved_factor(state["factor"], spreads, slopes)
             _restart(tuning, math.sqrt(step * target.dim**-0.25))
         state["counts"][:] = 0.0
 
