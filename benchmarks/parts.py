@@ -13,22 +13,22 @@ from benchmarks.worker import OutOfTime, call
 
 FULL = 100_000
 DRAWS = {
-    "wages": {"ppl": FULL, "MCMCpack": 20_000, "bayesm": 20_000},
-    "probit": {"ppl": FULL, "MCMCpack": 30_000, "NumPyro": 10_000, "nutpie": 15_000},
-    "logit": {"ppl": FULL, "hand-tuned": FULL, "bayesm": 50_000, "NumPyro": 20_000},
+    "wages": {"ppl": FULL, "MCMCpack": 10_000, "bayesm": 30_000},
+    "probit": {"ppl": FULL, "MCMCpack": 30_000, "NumPyro": 15_000, "nutpie": 15_000},
+    "logit": {"ppl": FULL, "hand-tuned": FULL, "bayesm": FULL, "NumPyro": 25_000},
     "tobit": {"ppl": FULL, "MCMCpack": 50_000, "NumPyro": 15_000, "nutpie": 15_000},
-    "panel": {"ppl": 50_000, "JAGS": 3_000, "MCMCpack": 3_000, "nutpie": 3_000},
+    "panel": {"ppl": 50_000, "JAGS": 3_000, "nutpie": 3_000},
     "epilepsy": {"ppl": FULL, "NumPyro": 20_000, "nutpie": 15_000},
-    "switching": {"ppl": FULL, "NumPyro": 10_000},
-    "garch": {"ppl": FULL, "hand-tuned": FULL, "NumPyro": 10_000},
-    "sv": {"ppl": 20_000, "NumPyro": 3_000},
+    "switching": {"ppl": FULL, "NumPyro": 40_000},
+    "garch": {"ppl": FULL, "hand-tuned": FULL, "NumPyro": 20_000},
+    "sv": {"ppl": 20_000, "NumPyro": 5_000},
 }
 """100,000 draws, or a round number that takes a few seconds, and never under 3,000."""
 OUTSIDERS = {
     "wages": {"NumPyro": 3_000, "nutpie": 3_000},
     "probit": {"bayesm": 20_000, "JAGS": 10_000},
     "logit": {"MCMCpack": FULL, "JAGS": 10_000, "nutpie": 15_000},
-    "panel": {"NumPyro": 3_000},
+    "panel": {"MCMCpack": 3_000, "NumPyro": 3_000},
     "epilepsy": {"JAGS": 10_000},
 }
 """Peers that are far from the best on a case, and run only when asked for."""

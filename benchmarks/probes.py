@@ -46,7 +46,7 @@ def _seconds_each(seconds: float, work: Callable[[int], Any], repeats: int) -> f
 
 def sweep(cases: Cases, case: str, copies: int, seconds: float, seeds: int) -> Row:
     """A sweep's time after the warm-up, and the peak of what Python and NumPy allocate for a whole fit."""
-    options = {"draws": 10, "chains": 1, "seed": 1, "keep": list(cases.reference(case)["variables"])}
+    options = {"draws": 10, "chains": 1, "seed": 1}
     fit = cases.model(case, copies).sample(warmup=300, **options)
     row = {"seconds": _seconds_each(seconds, fit.extend, seeds), "plan": [b.sampler for b in fit.plan.blocks]}
     del fit

@@ -45,11 +45,9 @@ def rates(results: Results, case: str) -> Figures:
 
 
 def lead(results: Results, case: str, ours: str = "ppl") -> float | None:
-    """Over the best peer. None until all the case's usual peers have run, since any might be the best."""
+    """Over the best peer. None until all the case's usual peers have a figure, since any might be the best."""
     found = rates(results, case)
-    if any(
-        _get(results, f"speed/{case}/{name}", "runs") is None for name in PEERS if name in parts.DRAWS[case]
-    ):
+    if any(found.get(name) is None for name in PEERS if name in parts.DRAWS[case]):
         return None
     return _over(found.get(ours), max(found.get(name) or 0.0 for name in PEERS))
 
@@ -195,7 +193,7 @@ def _targets(results: Results) -> str:
     }
     says = _get(results, "process/probit/ppl", "announces")
     looped = f"{figure(_get(results, loop, str(steps)))} s to plan a Python loop of {steps:,} steps"
-    rows = [
+    rows: list[Any] = [
         target(
             "ESS/s over the best peer's", "at least", 3, {case: lead(results, case) for case in parts.DRAWS}
         ),

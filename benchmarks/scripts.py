@@ -16,13 +16,13 @@ def ppl(case: str, cases: Cases) -> None:
 def numpyro(case: str, cases: Cases) -> None:
     """One long chain, which spares it three warm-ups."""
     import jax
-    from numpyro.infer import MCMC, NUTS
+    from numpyro.infer import MCMC
 
-    from benchmarks.contenders.numpyro_models import MODELS
+    from benchmarks.contenders.numpyro_models import kernel_of
 
-    kernel = NUTS(MODELS[case], dense_mass=True)
-    run = MCMC(kernel, num_warmup=1000, num_samples=DRAWS * CHAINS, progress_bar=False)
-    run.run(jax.random.PRNGKey(1), **cases.arrays(case))
+    data = cases.arrays(case)
+    run = MCMC(kernel_of(case, data), num_warmup=1000, num_samples=DRAWS * CHAINS, progress_bar=False)
+    run.run(jax.random.PRNGKey(1), **data)
     run.print_summary()
 
 

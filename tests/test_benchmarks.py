@@ -85,8 +85,10 @@ def test_a_loss_is_reported():
     assert f"| {(20**8 * 0.5) ** (1 / 9):.3g} |" in line(results, "Its geometric mean")
 
 
-def test_a_peer_that_did_not_run_gives_no_win():
+def test_a_peer_that_did_not_count_gives_no_win():
     results = all_speeds(ours=2000, theirs=100)
+    results["speed/tobit/nutpie"] = speed_row(900, wrong=[900])
+    assert report.lead(results, "tobit") is None
     results["speed/logit/bayesm"] = {"error": "no such package", "settings": STAMP}
     assert report.lead(results, "logit") is None
     assert line(results, "Its geometric mean").endswith("| not measured |")

@@ -19,7 +19,7 @@ Density = Callable[[np.ndarray], np.ndarray]
 """The log density at each column of a matrix."""
 
 _fast = numba.njit(fastmath={"contract", "nsz", "arcp"}, error_model="numpy")
-_BATCH, _COLUMNS, _UNROLLED, _STEPS_IN_PRODUCT = 256, 8, 8, 96
+_BATCH, _COLUMNS, _UNROLLED, _STEPS_IN_PRODUCT = 512, 8, 8, 96
 _TAYLOR = tuple(math.exp(-0.3) / math.factorial(k) for k in range(10))
 
 
@@ -154,12 +154,12 @@ def prepare(name: str, case: str, cases: Cases) -> Prepared:
     def logit(draws: int, seed: int) -> Values:
         X = data["X"]
         score = X.T @ (y - 0.5)
-        return {"beta": sample(lambda b: logit_density(b, X, score), np.zeros(_COLUMNS), 40, draws, seed).T}
+        return {"beta": sample(lambda b: logit_density(b, X, score), np.zeros(_COLUMNS), 60, draws, seed).T}
 
     def garch(draws: int, seed: int) -> Values:
         first = y.var()
         start = np.array([y.mean(), *np.log([0.1 * first, 0.1, 0.2])])
-        z = sample(lambda points: garch_density(points, y, first), start, 15, draws, seed)
+        z = sample(lambda points: garch_density(points, y, first), start, 25, draws, seed)
         return {"mu": z[0], "omega": np.exp(z[1]), "a": np.column_stack([np.exp(z[2]), 1 - np.exp(z[3])])}
 
     sampler = {"logit": logit, "garch": garch}[case]

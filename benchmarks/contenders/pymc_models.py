@@ -39,12 +39,13 @@ def tobit(X: np.ndarray, y: np.ndarray) -> None:
 
 
 def panel(X: np.ndarray, y: np.ndarray, group: np.ndarray) -> None:
-    """Non-centred. The inverse Wishart(4, 0.1 I) is written by Bartlett's decomposition."""
+    """The inverse Wishart(4, 0.1 I) is written by Bartlett's decomposition."""
     first, rest = pt.sqrt(pm.InverseGamma("first", 1.5, 0.05)), pt.sqrt(pm.InverseGamma("rest", 2, 0.05))
-    cross = first * pm.Normal("slope", 0, rest / np.sqrt(0.1))
+    slope = pm.Normal("slope", 0, rest / np.sqrt(0.1))
+    cross = first * slope
     pm.Deterministic("D", pt.stack([first**2, first * cross, first * cross, cross**2 + rest**2]))
-    z = pm.Normal("z", shape=(2, group.max() + 1))
-    effects = (first * z[0])[group] + (cross * z[0] + rest * z[1])[group] * X[:, 1]
+    level = pm.Normal("level", 0, first, shape=int(group.max()) + 1)
+    effects = level[group] + pm.Normal("trend", slope * level, rest)[group] * X[:, 1]
     pm.Normal("y", X @ _coefficients(X) + effects, _sd(), observed=y)
 
 
@@ -58,7 +59,12 @@ _MODELS = {f.__name__: f for f in (wages, probit, logit, tobit, panel, epilepsy)
 
 def model_of(case: str, cases: Cases) -> pm.Model:
     with pm.Model() as model:
-        _MODELS["probit" if case == LARGE else case](**cases.arrays(case))  # type: ignore[operator]
+        data = cases.arrays(case)
+        if case == LARGE:  # As constants, these would be copied into the compiled code.
+            X, sign = pm.Data("X", data["X"]), pm.Data("sign", 2 * data["y"] - 1)
+            pm.Potential("y", normal_lcdf(0, 1, sign * (X @ _coefficients(data["X"]))).sum())
+        else:
+            _MODELS[case](**data)  # type: ignore[operator]
     return model
 
 
