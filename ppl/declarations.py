@@ -75,8 +75,6 @@ class Declarations:
             values = checks.check_data(dist, expr)
             checks.check_simplexes(dist, self._joint)
             site = likelihood_site(name, dist, values)
-            if any(term.density.number == -math.inf for term in site.joint.terms):
-                raise ModelError("the data has probability zero under this distribution")
             self._add(Declaration("observe", name, expr, dist, site, (expr.rows, expr.columns)[: expr.ndim]))
 
     def data(self, name: str, array: Any) -> Expr:
@@ -128,7 +126,7 @@ class Declarations:
         Declarations.__init__(other)
         for old in self._declarations.values():
             if old.kind == "data":
-                again.replace(old.expr, other.data(old.name, data.get(old.name, _detached(old.expr))))
+                again.replace(old.expr, other.data(old.name, _replacement(old, data)))
             elif old.kind == "random":
                 again.replace(old.expr, other._random_again(old, *again((old.law, old.shape))))
             elif old.kind == "observe":
@@ -197,6 +195,11 @@ class Declarations:
         implied, joint = _implied_names(declaration), declaration.site.joint
         if taken := [name for name in implied if name in self._declarations]:
             raise ModelError(f"its unobserved values need the name {taken[0]!r}, which is taken. Rename that")
+        for number in (term.density.number for term in joint.terms):
+            if number == -math.inf:
+                raise ModelError("the data has probability zero under this distribution")
+            if number is not None and not math.isfinite(number):
+                raise ModelError(f"its log density is {number}. Check the parameters and the support")
         for condition in joint.conditions:
             if checks.is_impossible(condition.holds):
                 raise ModelError(f"{condition.rule}, but given the priors' supports this can never hold")
@@ -206,10 +209,20 @@ class Declarations:
         self._implied, self._joint = self._implied.union(implied), self._joint + joint
 
 
-def _detached(expr: Expr) -> Expr:
-    other = copy.copy(expr)
-    other.sources = frozenset()
-    return other
+def _replacement(old: Declaration, data: Mapping[str, Any]) -> Expr:
+    """The new value of an input, with its columns in their old order if they are the same columns."""
+    if old.name not in data:
+        kept = copy.copy(old.expr)
+        kept.sources = frozenset()
+        return kept
+    new, columns = array(data[old.name]), old.expr.columns
+    if columns is None or new.columns is None or new.columns.equals(columns) or not columns.is_unique:
+        return new
+    if len(new.columns) != len(columns) or set(new.columns) != set(columns):
+        return new
+    reordered = new[:, new.columns.get_indexer(columns)]
+    reordered.index, reordered.rows, reordered.columns = new.index, new.rows, columns
+    return reordered
 
 
 def _implied_names(declaration: Declaration) -> list[str]:

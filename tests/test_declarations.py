@@ -100,7 +100,8 @@ BAD_OBSERVATIONS = [
     (lambda v: (Normal(np.where(Y > 0, spoilt(Y, [1, 2], np.nan), v.p), 1), Y), r"NaN at row 2"),
     (lambda v: (Normal(np.stack([v.p, np.nan]), 1), Y[:2]), r"NaN"),
     (lambda v: (ppl.Truncated(Normal(spoilt(Y, 3, np.inf), 1), 0), Y), r"infinite at row 3"),
-    (lambda v: (Normal(v.p, 1), pd.Series(["1", "b"], name="wage")), r"column 'wage' holds '1' at row 0"),
+    (lambda v: (Normal(v.p, 1), pd.Series(["1", "b"], name="wage")), r"column 'wage' holds 'b' at row 1"),
+    (lambda v: (Normal(v.p, 1), ["1", "2"]), r"'1' at row 0.*pd.to_numeric"),
     (lambda v: (Normal(v.p, 1), [1, "b"]), r"'b' at row 1"),
     (lambda v: (Normal(v.p, 1), pl.Series("wage", ["a"])), r"column 'wage' holds 'a'"),
     (lambda v: (Normal(v.p, 1), pd.Series(pd.date_range("2000", periods=2))), r"row 0.*not a real number"),
@@ -293,6 +294,7 @@ def test_a_column_on_the_left(column):
         pl.Series([True, None, False]),
     ],
 )
+@pytest.mark.filterwarnings("ignore:Warning. converting a masked element")
 def test_missing_values_in_their_usual_forms(data):
     model = ppl.Model()
     model.observe("y", ppl.Bernoulli([0.2, 0.5, 0.7]), data)
@@ -351,6 +353,18 @@ def test_replaced_data_gives_the_model_that_declaring_it_would():
     assert small["beta"].shape == (2,)
     with pytest.raises(ppl.ModelError, match=r"'mean'.*NaN at row 0"):
         small.with_data({"x": spoilt(X, (0, 0), np.nan)})
+
+
+def test_replaced_columns_are_matched_by_name():
+    model = ppl.Model()
+    model.factor("f", model.data("x", frame(X)) @ model.random("beta", ppl.Flat(), shape=2))
+    swapped = model.with_data({"x": pd.DataFrame({"age": [10], "const": [1]})})
+    assert_allclose(swapped.log_density({"beta": BETA}), BETA @ [1, 10])
+
+
+def test_a_rate_cannot_be_passed_for_a_scale():
+    with pytest.raises(TypeError, match="rate=, scale= by name"):
+        ppl.Gamma(2, 1)
 
 
 def test_log_density_names_what_is_wrong(v):

@@ -42,7 +42,7 @@ def summed(density: Any, batch: Shape) -> Node:
 
 def _misshapen(dims: Shape, batch: Shape) -> ModelError:
     return ModelError(
-        f"its log_density gives the shape {dims}, where {batch} is due. Return a number for each value, unsummed"
+        f"its log_density gives the shape {dims}, where {batch} is due. Return each value's own, unsummed"
     )
 
 

@@ -58,9 +58,12 @@ def _as_parameter(value: Any) -> Any:
 
 def _require_numbers(family: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
     """For the library's own families. A user's may take options of any kind."""
-    signature = _signature(family.__init__)
-    for name, value in [*zip(list(signature.parameters)[1:], args, strict=False), *kwargs.items()]:
-        known = signature.parameters.get(name)
+    parameters = _signature(family.__init__).parameters
+    keywords = [name for name, parameter in parameters.items() if parameter.kind is parameter.KEYWORD_ONLY]
+    if keywords and len(args) >= len(parameters) - len(keywords):
+        raise TypeError(f"{family.__name__} takes {', '.join(f'{key}=' for key in keywords)} by name only.")
+    for name, value in [*zip(list(parameters)[1:], args, strict=False), *kwargs.items()]:
+        known = parameters.get(name)
         if known is None or name in ("dist", "components", "first") or value is known.default:
             continue
         for leaf in leaves(value, object):

@@ -173,7 +173,7 @@ HANDLERS.update({f.outer: partial(_outer, f) for f in _UFUNCS if isinstance(f, n
 
 
 @handles(np.clip)
-def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Expr:
+def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Any:
     lower, upper = a_min if min is None else min, a_max if max is None else max
     return np.minimum(a if lower is None else np.maximum(a, lower), math.inf if upper is None else upper)
 
@@ -186,7 +186,7 @@ def _where(condition: Any, *branches: Any) -> Expr:
 
 
 @handles(np.select)
-def _select(condlist: Any, choicelist: Any, default: Any = 0.0) -> Expr:
+def _select(condlist: Any, choicelist: Any, default: Any = 0.0) -> Any:
     if len(condlist) != len(choicelist):
         raise ValueError("give one choice for each condition")
     for condition, choice in reversed(list(zip(condlist, choicelist, strict=True))):
@@ -195,12 +195,12 @@ def _select(condlist: Any, choicelist: Any, default: Any = 0.0) -> Expr:
 
 
 @handles(np.round, np.around)
-def _round(a: Expr, decimals: int = 0) -> Expr:
+def _round(a: Expr, decimals: int = 0) -> Any:
     return np.rint(a * 10.0**decimals) / 10.0**decimals
 
 
 @handles(np.polyval)
-def _polyval(p: Any, x: Any) -> Expr:
+def _polyval(p: Any, x: Any) -> Any:
     total = array(np.zeros(array(x).dims))
     for coefficient in array(p):
         total = total * x + coefficient

@@ -66,7 +66,13 @@ def _from_objects(raw: np.ndarray) -> tuple[np.ndarray, tuple[int, ...] | None]:
     values[usable] = raw[usable].astype(float)
     blank = np.array([kind is type(np.ma.masked) for kind in kinds], dtype=bool).reshape(raw.shape)
     wrong = ~(usable | blank | pd.isna(raw))
-    return values, first(wrong) if wrong.any() else None
+    if not wrong.any():
+        return values, None
+    # One stray "." makes a whole column of a file text, and that is the cell to point to.
+    unreadable = wrong & np.isnan(pd.to_numeric([str(cell) for cell in raw.flat], errors="coerce")).reshape(
+        raw.shape
+    )
+    return values, first(unreadable if unreadable.any() else wrong)
 
 
 def _is_number(kind: type) -> bool:

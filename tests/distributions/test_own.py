@@ -123,6 +123,14 @@ def test_mistakes_in_a_definition():
         def log_density(self, x):
             return x[:, None] * x
 
+    class Summed(Rayleigh):
+        def log_density(self, x):
+            return np.sum(super().log_density(x))
+
+    with pytest.raises(ppl.ModelError, match=r"'y'.*unsummed"):
+        ppl.Model().observe("y", Summed(1), DATA)
+    with pytest.raises(ppl.ModelError, match=r"'y': its log density is nan"):
+        ppl.Model().observe("y", Rayleigh(-1), DATA)
     with pytest.raises(ppl.ModelError, match="Drop its slots"):
         Slotted(1)
     with pytest.raises(ppl.ModelError, match=r"'y'.*shape \(4, 4\)"):
