@@ -13,8 +13,8 @@ def judge(values: Mapping[str, np.ndarray], variables: Mapping[str, Any]) -> dic
     """The least bulk ESS over the reference's variables, and each way in which the draws are wrong."""
     import arviz
 
-    def mcse(x: np.ndarray, method: str) -> float:
-        return float(np.squeeze(arviz.mcse(x[None], method=method)))
+    def mcse(x: np.ndarray) -> float:
+        return float(np.squeeze(arviz.mcse(x[None], method="mean")))
 
     sizes, faults = [], []
     for name, reference in variables.items():
@@ -27,13 +27,13 @@ def judge(values: Mapping[str, np.ndarray], variables: Mapping[str, Any]) -> dic
                 continue
             size = float(arviz.ess(x[None], method="bulk"))
             sizes.append(size)
-            allowed = ERRORS * np.hypot(mcse(x, "mean"), error) + 0.01 * sd
+            allowed = ERRORS * np.hypot(mcse(x), error) + 0.01 * sd
             if not size >= LEAST_ESS:
                 faults.append(f"{name}[{i}] is worth only {size:.0f} draws")
             elif not abs(x.mean() - mean) <= allowed:
                 faults.append(f"{name}[{i}] has mean {x.mean():.4g}, not {mean:.4g}")
             # A slow chain must not be thrown out for noise in its spread: that would flatter the others.
-            elif abs(x.std() / sd - 1) > SPREAD and not abs(x.std() - sd) <= ERRORS * mcse(x, "sd"):
+            elif abs(x.std() / sd - 1) > SPREAD and abs(x.var() - sd**2) > ERRORS * mcse((x - x.mean()) ** 2):
                 faults.append(f"{name}[{i}] has sd {x.std():.4g}, not {sd:.4g}")
     return {"ess": min(sizes), "faults": faults}
 

@@ -45,7 +45,7 @@ def rates(results: Results, case: str) -> Figures:
 
 
 def lead(results: Results, case: str, ours: str = "ppl") -> float | None:
-    """Over the best peer. None until all the case's usual peers have a figure, since any might be the best."""
+    """Over the best peer. None until all the case's usual peers have a figure: any might be the best."""
     found = rates(results, case)
     if any(found.get(name) is None for name in PEERS if name in parts.DRAWS[case]):
         return None

@@ -16,7 +16,7 @@ from benchmarks.cases import LARGE, Cases
 from benchmarks.contenders import WARMUP, Prepared, Values, timed
 
 numpyro.enable_x64()
-# By default XLA interprets all but the smallest loops one operation at a time. This has it compile them whole.
+# By default XLA interprets all but the smallest loops one operation at a time. This compiles them whole.
 _WHOLE_LOOPS = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000000"
 _MOST_DRAWS = 100_000
 
