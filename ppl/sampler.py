@@ -123,7 +123,7 @@ class Sampler:
         start = functools.partial(
             self._start, None if init is None else as_values(self.joint.unknowns, init, "init")
         )
-        return Sweep(steps, recovery, records, start, settling)
+        return Sweep(steps, recovery, records, start, settling, self.draft.repeats)
 
     def _start(self, init: Values | None, rng: np.random.Generator) -> Values:
         if not self.draft.joint.unknowns:

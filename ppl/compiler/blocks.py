@@ -10,7 +10,9 @@ from ppl.compiler.jacobian import Jacobians
 from ppl.compiler.joint import Joint, Unknown, nodes_of, size_of
 from ppl.compiler.linear import Linear
 from ppl.compiler.polynomial import NoFitError, coefficients
+from ppl.compiler.regions import parts_of
 from ppl.compiler.rules.base import Blanket, Conditional, conditional_of
+from ppl.compiler.separation import Separation
 from ppl.graph.algebra import concat, part, total
 from ppl.graph.node import substitute, walk
 
@@ -101,8 +103,20 @@ def _by_element(joint: Joint, unknown: Unknown) -> list[Conditional]:
     return found
 
 
+def is_locked(joint: Joint, unknown: Unknown) -> bool:
+    """Whether an equality ties one of its elements to another, so that neither can move alone."""
+    equalities = [
+        part
+        for condition in joint.around([unknown]).conditions
+        for part in parts_of(condition.holds)
+        if part.op == "equal" and unknown.node in part.variables
+    ]
+    return any(len(part.variables) > 1 or Separation(total(part), unknown.node).lag for part in equalities)
+
+
 def exact_blocks(joint: Joint, candidates: Sequence[Unknown]) -> list[Conditional]:
     """Conditionals for as many of the candidates as have one, in the order of declaration."""
+    candidates = [u for u in candidates if u.kind != "integer" or not is_locked(joint, u)]
     found = [
         c
         for group in gaussian_groups(joint, candidates)

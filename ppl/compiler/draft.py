@@ -48,6 +48,7 @@ class Draft:
     conditionals: dict[Assign, Conditional] = field(default_factory=dict)
     latents: list[Augmentation] = field(default_factory=list)
     rewrites: list[str] = field(default_factory=list)
+    repeats: int = 1
     warnings: list[str] = field(default_factory=list)
     settling: list[Assign] = field(default_factory=list)
     """Run once from the start, if the sweep's own exact steps will not do."""

@@ -8,7 +8,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from ppl.compiler.augmentation import Augmented, augmented
-from ppl.compiler.blocks import COSTLY, connected_groups, exact_blocks, obstacle, touches_any, uncovered
+from ppl.compiler.blocks import (
+    COSTLY,
+    connected_groups,
+    exact_blocks,
+    is_locked,
+    obstacle,
+    touches_any,
+    uncovered,
+)
 from ppl.compiler.draft import Draft
 from ppl.compiler.interweaving import ancillary
 from ppl.compiler.joint import Joint, Term, Unknown, listed, nodes_of, size_of
@@ -94,7 +102,7 @@ def add_engine_steps(
     if discrete:
         from ppl.engines.discrete import SingleSite
 
-        blocks.append((discrete, SingleSite()))
+        blocks.append((discrete, SingleSite(pairs=any(is_locked(joint, u) for u in discrete))))
     for group, chosen in blocks:
         why = reason if reason and group is not discrete else " ".join(obstacle(joint, u) for u in group[:3])
         draft.move(

@@ -18,7 +18,7 @@ from ppl.compiler.gibbs import (
 from ppl.compiler.joint import Joint, Unknown, listed, nodes_of, size_of
 from ppl.compiler.propriety import improprieties
 from ppl.compiler.rules.base import Conditional, conditional_of
-from ppl.compiler.rules.gaussian import Quadratic
+from ppl.compiler.rules.gaussian import Quadratic, work_in
 from ppl.compiler.sweep import Move
 from ppl.compiler.transforms import free_size
 from ppl.compiler.whitening import add_whitened_sweep
@@ -31,7 +31,7 @@ from ppl.errors import ModelError
 Method = str | BaseEngine | Mapping[Any, Any]
 SMALL = 30
 """The most dimensions in which searching for modes and fitting a proposal pays."""
-_FEW_COEFFICIENTS = 8
+_FEW_COEFFICIENTS, _CHEAP_SWEEP, _REPEATS = 8, 200_000, 4
 
 
 def plan(
@@ -234,6 +234,15 @@ def _collapse_hierarchies(draft: Draft) -> None:
             return
 
 
+def _indicators(joint: Joint) -> list[Unknown]:
+    """These are better moved with the coefficients integrated out than summed out themselves."""
+    if all(unknown.kind != "integer" for unknown in joint.unknowns):
+        return []
+    found = blocking(joint, joint.unknowns)
+    gaussian = [block for block in found.plain + found.gained if isinstance(block.details, Quadratic)]
+    return [unknown for block in gaussian for unknown in indicators_of(joint, block)]
+
+
 def _automatic(draft: Draft, fallback: BaseEngine | None, collapse: bool) -> None:
     engine = fallback or engine_named("auto")
     if collapse:
@@ -248,12 +257,7 @@ def _automatic(draft: Draft, fallback: BaseEngine | None, collapse: bool) -> Non
     if collapse:
         joint = draft.joint
         all_exact = not uncovered(joint.unknowns, blocks)
-        gaussian = (
-            [b for b in blocking(joint, joint.unknowns).gained + blocks if isinstance(b.details, Quadratic)]
-            if any(u.kind == "integer" for u in joint.unknowns)
-            else []
-        )
-        indicators = [u for block in gaussian for u in indicators_of(joint, block)]
+        indicators = _indicators(joint)
         if not (all_exact and _dimension(joint.unknowns) > SMALL):
             _collapse_each(draft, lambda unknown: unknown.kind == "integer" and unknown not in indicators)
         _collapse_hierarchies(draft)
@@ -273,6 +277,9 @@ def _automatic(draft: Draft, fallback: BaseEngine | None, collapse: bool) -> Non
     )
     if awkward or _dimension(found.rest) <= SMALL:
         add_sweep(draft, found, fallback, marginally=collapse)
+        if len(draft.steps) > 1 and work_in(joint.density) < _CHEAP_SWEEP:
+            draft.repeats = _REPEATS
+            draft.rewrites.append(f"These blocks depend on each other, so each draw takes {_REPEATS} sweeps.")
         return
     add_engine_steps(draft, joint, joint.unknowns, engine, _why_whole(draft, blocks))
     interweave(draft, joint, frozenset(), engine_named("auto"))

@@ -67,3 +67,5 @@ class Sweep:
     """A dispersed start with a finite density, as flat arrays. Variables that it leaves out start at zero."""
     settling: list[Assign] = field(default_factory=list)
     """Run once from the start, before any engine sees its target."""
+    repeats: int = 1
+    """Sweeps for each draw, before any thinning."""

@@ -15,7 +15,7 @@ from ppl.kernels.calls import Call, integers, vector
 from ppl.kernels.native import Ints, jit, kernel
 from ppl.kernels.stream import exponential, uniform
 
-_HANDLE, _STREAM, _X, _MEMO, _LOWER, _UPPER, _SCALES, _COUNTS, _WEIGHTS, _BINARY = range(10)
+_HANDLE, _STREAM, _X, _MEMO, _LOWER, _UPPER, _SCALES, _COUNTS, _WEIGHTS, _BINARY, _TRANSFERS = range(11)
 # The entries of state["counts"]. _AGE counts tuning steps, and is negative once tuning is over.
 _PROPOSED, _ACCEPTED, _AGE = range(3)
 # Flips that are always accepted would lock the indicators that the data say nothing about into a cycle.
@@ -82,6 +82,18 @@ def _swap(table: Ints) -> None:
     _try(table, leaving, lower[leaving], entering, lower[entering] + 1.0)
 
 
+@jit
+def _transfer(table: Ints) -> None:
+    """Move some units from one coordinate to another, or add them to both, which keeps a sum or a difference."""
+    x, stream = vector(table, _X), integers(table, _STREAM)
+    i = int(uniform(stream) * len(x))
+    j = (i + 1 + int(uniform(stream) * (len(x) - 1))) % len(x)
+    units = math.copysign(math.floor(uniform(stream) ** -0.7), uniform(stream) - 0.5)
+    other = x[j] + (units if uniform(stream) < _REST else -units)
+    if vector(table, _LOWER)[j] <= other <= vector(table, _UPPER)[j]:
+        _try(table, i, x[i] + units, j, other)
+
+
 @kernel
 def _step(table: Ints) -> int:
     handle, stream, x = integers(table, _HANDLE), integers(table, _STREAM), vector(table, _X)
@@ -107,6 +119,8 @@ def _step(table: Ints) -> int:
                 scales[j] = min(max(scale, 0.5), _LONGEST_JUMP)
     for _ in range((len(integers(table, _BINARY)) + 2) // 4):
         _swap(table)
+    for _ in range(integers(table, _TRANSFERS)[0]):
+        _transfer(table)
     return status(handle)
 
 
@@ -125,9 +139,11 @@ class SingleSite(Engine):
     """Flips a coordinate with two values, enumerates one with up to `largest`, and walks on any other.
 
     Pairs of binary coordinates are also swapped, which moves between models with collinear regressors.
+    With `pairs`, any two coordinates also move together, as they must under a fixed total.
     """
 
     largest: int = 300
+    pairs: bool = False
     transform: bool = False
     name: ClassVar[str] = "single-site"
     uses_gradient: ClassVar[bool] = False
@@ -147,7 +163,8 @@ class SingleSite(Engine):
         lower, upper = np.ceil(target.lower, dtype=float), np.floor(target.upper, dtype=float)
         tables = state["scales"], state["counts"], np.zeros(2 * self.largest)
         binary = np.flatnonzero(upper - lower == 1).astype(np.int64)
-        return Call(_step, target.handle, stream, x, new_memo(), lower, upper, *tables, binary)
+        transfers = np.array([4 * target.dim if self.pairs and target.dim > 1 else 0])
+        return Call(_step, target.handle, stream, x, new_memo(), lower, upper, *tables, binary, transfers)
 
     def adapt(
         self,

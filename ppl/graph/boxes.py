@@ -29,11 +29,23 @@ def _quantile(log_p: float) -> float:
 
 
 @jit
-def _factorise(k: int, cov: Floats, factor: Floats) -> None:
-    """NaN if the matrix is not positive definite."""
+def _arrange(k: int, lower: Floats, upper: Floats, cov: Floats, order: Floats, out: Floats) -> None:
+    """Writes the bounds and the Cholesky factor with the tightest bounds first, which steadies the weights.
+
+    The factor is NaN if the matrix is not positive definite.
+    """
+    room, factor = shifted(order, k), shifted(out, 2 * k)
+    for i in range(k):
+        slack = min(upper[i], -lower[i]) / math.sqrt(cov[i * k + i])
+        room[i] = slack if slack == slack else 0.0
+    for i in range(k):
+        rank = 0
+        for j in range(k):
+            rank += room[j] < room[i] or (room[j] == room[i] and j < i)
+        order[rank], out[rank], out[k + rank] = i, lower[i], upper[i]
     for i in range(k):
         for j in range(i + 1):
-            entry = cov[i * k + j]
+            entry = cov[int(order[i]) * k + int(order[j])]
             for m in range(j):
                 entry -= factor[i * k + m] * factor[j * k + m]
             root = math.sqrt(entry) if entry > 0.0 else math.nan
@@ -41,16 +53,8 @@ def _factorise(k: int, cov: Floats, factor: Floats) -> None:
 
 
 @jit
-def _one_box(
-    k: int,
-    points: int,
-    lower: Floats,
-    upper: Floats,
-    factor: Floats,
-    steps: Floats,
-    shift: float,
-    work: Floats,
-) -> float:
+def _one_box(k: int, points: int, box: Floats, steps: Floats, shift: float, work: Floats) -> float:
+    lower, upper, factor = box, shifted(box, k), shifted(box, 2 * k)
     logs, centres, levels = work, shifted(work, points), shifted(work, 2 * points)
     for n in range(points):
         logs[n] = 0.0
@@ -101,8 +105,8 @@ def _log_boxes(
     out: Floats,
 ) -> None:
     """Equal rows are found by hashing and simulated once. Others get their own shifts, so errors cancel."""
-    slots, factor = 2 * count + 1, shifted(work, 2 * count + 1)
-    _factorise(k, cov, factor)
+    slots = 2 * count + 1
+    box, rest = shifted(work, slots), shifted(work, slots + 2 * k + k * k)
     for slot in range(slots):
         work[slot] = -1.0
     for row in range(count):
@@ -122,7 +126,8 @@ def _log_boxes(
             out[row] = out[twin]
         else:
             work[slot], own = row, 1.0 + 1000.0 * (shift[0] + row * _GOLDEN)
-            out[row] = _one_box(k, points, low, high, factor, steps, own, shifted(factor, k * k))
+            _arrange(k, low, high, cov, rest, box)
+            out[row] = _one_box(k, points, box, steps, own, rest)
 
 
 @functools.cache
@@ -154,7 +159,7 @@ def log_box_probability(
     """
     count, steps = lower.size // k, constant(_lattice(k, points))
     arrays = (lower, upper, broadcast(cov, k * k), steps, as_node(shift))
-    work = 2 * count + 1 + k * k + (3 + k) * points
+    work = 2 * count + 1 + 4 * k + k * k + (3 + k) * points
     return call(_log_boxes, count, count, k, points, *arrays, work=work, op="box")
 
 

@@ -113,7 +113,7 @@ def run(sweep: Sweep, options: Options, rebuild: Rebuild = None) -> Run:
             "Weighted draws are not a chain, so thin would only waste them. Ask for fewer draws."
         )
     warmup = program.default_warmup if options.warmup is None or program.weighted else options.warmup
-    options = dataclasses.replace(options, warmup=warmup)
+    options = dataclasses.replace(options, warmup=warmup, thin=options.thin * sweep.repeats)
     job = Job(program, options, [Chain(number) for number in range(1, options.chains + 1)])
     if options.checkpoint is not None:
         from ppl.runtime import checkpoint

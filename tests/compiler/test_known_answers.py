@@ -246,3 +246,13 @@ def test_a_users_distribution_gets_its_conjugacy_from_its_density():
     m.observe("y", Rayleigh(np.sqrt(m.random("v", ppl.InverseGamma(3, scale=2)))), y)
     assert samplers(m.plan("gibbs")) == {"v": "inverse gamma"}
     assert_moments(m.sample("gibbs", seed=1), "v", *stats.invgamma(6, scale=2 + y @ y / 2).stats())
+
+
+@both_methods
+def test_counts_with_a_fixed_total_still_move(method):
+    m = ppl.Model()
+    m.random("x", ppl.Multinomial(5, [0.2, 0.3, 0.5]))
+    m.constrain(m.random("a", ppl.Poisson(2)) + m.random("b", ppl.Poisson(6)) == 4)
+    fit = m.sample(method, seed=1)
+    assert_moments(fit, "x", np.array([1, 1.5, 2.5]), [0.8, 1.05, 1.25])
+    assert_moments(fit, "a", 1, 0.75)
