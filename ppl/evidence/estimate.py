@@ -82,10 +82,10 @@ class Problem:
         if fitted and not can_enumerate(joint.unknowns):
             own = self.fit._sampler.draft.joint
             if nodes_of(own.unknowns) <= nodes_of(self.declared.unknowns):
-                return self._integral(own, fitted)
-        return self._integral(joint, None)
+                return self.integral_of(own, fitted)
+        return self.integral_of(joint, None)
 
-    def _integral(self, joint: Joint, fitted: tuple[Move, TMixture] | None) -> Integral:
+    def integral_of(self, joint: Joint, fitted: tuple[Move, TMixture] | None) -> Integral:
         def draw() -> Sample:
             return sample_of_fit(self.fit, joint.unknowns, self.rng)
 
@@ -152,11 +152,6 @@ def _by_method(problem: Problem, method: str, draws: int | None) -> tuple[str, E
         likelihood = classic.likelihood_of(problem.declared)
         sample = sample_of_fit(problem.fit, likelihood.unknowns, problem.rng)
         return method, classic.harmonic_mean(likelihood, sample) + Estimate(problem.mass.log), []
-    if method == "chib":
-        from ppl.evidence.chib import chib
-
-        found, notes = chib(problem.fit, problem.declared, problem.integral, draws)
-        return method, _checked(found, problem.integral), notes
     if method == "importance" and draws is None and (own := _own_weights(problem)):
         return method, own, ["The weights are the fit's own."]
     integral = problem.integral
@@ -165,7 +160,12 @@ def _by_method(problem: Problem, method: str, draws: int | None) -> tuple[str, E
             f"The integral over {listed(integral.joint.unknowns)} has no closed form. Use method='auto'."
         )
     if integral.is_exact and method not in ("auto", "exact"):
-        integral = problem._integral(reduced(problem.declared, _shortest(problem.declared)), None)
+        integral = problem.integral_of(reduced(problem.declared, _shortest(problem.declared)), None)
+    if method == "chib":
+        from ppl.evidence.chib import chib
+
+        found, notes = chib(problem.fit, problem.declared, integral, draws)
+        return method, _checked(found, problem.integral), notes
     match method if integral.joint.unknowns else "auto":
         case "importance":
             found = integral.importance(draws)

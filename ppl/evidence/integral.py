@@ -22,12 +22,20 @@ from ppl.evidence.samples import Sample, halves, layout_of, pooled, sample_of_jo
 from ppl.evidence.symmetry import Symmetry, symmetry_of
 from ppl.graph.boxes import is_simulated, resimulated
 from ppl.graph.node import evaluate, variable
-from ppl.posterior import diagnostics
+from ppl.posterior import accuracy
 from ppl.runtime.program import target_of
 
 _PILOT, _MOST_DRAWS, _GOAL, _CHECKED = 1500, 40_000, 0.007, 400
 _FEWEST_IN_CHAIN, _WORST_RHAT, _SHOWN = 20, 1.1, 40
 _COARSE_POINTS, _FINE_POINTS, _FINE_DRAWS, _ROUGHNESS = (64, 256, 1024), 2048, 40, 0.15
+
+
+def _plain_rhat(x: np.ndarray) -> float:
+    """Without the corrections that blow up on an indicator that is nearly always one."""
+    parts = accuracy.halves(x)
+    return (
+        math.sqrt(parts.var() / max(parts.var(axis=1).mean(), 1e-300)) if accuracy.is_measurable(x) else 1.0
+    )
 
 
 class Integral:
@@ -128,8 +136,7 @@ class Integral:
         for unknown in self.joint.unknowns:
             draws = np.concatenate([half[unknown.node] for half in self.halves], axis=1)
             for j in range(0, unknown.size, -(-unknown.size // _SHOWN)):
-                rhat = diagnostics.classic_rhat(draws[..., j], None) if len(draws) > 1 else 1.0
-                if rhat > _WORST_RHAT:
+                if (rhat := _plain_rhat(draws[..., j])) > _WORST_RHAT:
                     return [
                         f"The chains disagree on {unknown.name} (R-hat {rhat:.2f}), and this estimate rests "
                         "on their draws. Run them for longer, or use method='auto' in the fit."

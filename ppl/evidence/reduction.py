@@ -11,6 +11,7 @@ from ppl.compiler.joint import Joint, Term, Unknown, all_hold
 from ppl.compiler.planner import SMALL
 from ppl.compiler.rules.base import Conditional, conditional_of
 from ppl.compiler.transforms import free_size
+from ppl.distributions.processes import Process
 from ppl.sampler import Sampler
 
 _MOST_ENUMERATED, _LONG = 20_000, 12
@@ -65,7 +66,12 @@ def without_each(joint: Joint, unknowns: Sequence[Unknown], only: rules.base.Rul
 
 def without_singular_states(joint: Joint) -> Joint:
     """These have no density of their own, so no estimator can leave them in."""
-    return without_each(joint, [u for u in joint.unknowns if rules.states.is_singular(joint, u)])
+    for states in [u for u in joint.unknowns if isinstance(u.law, Process)]:
+        if conditional_of(joint, [states], rules.states.kalman_states):
+            missing = [unknown for unknown in joint.unknowns if unknown.role == "missing"]
+            joint = without_each(joint, missing, rules.states.missing_cells)
+            joint = without_each(joint, [states], rules.states.kalman_states)
+    return joint
 
 
 def _closed_forms(joint: Joint, candidates: list[Unknown]) -> Iterator[Conditional | None]:
