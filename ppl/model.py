@@ -1,6 +1,7 @@
 """`Model`: the declarations, and all that can be done with them."""
 
 import copy
+import dataclasses
 import functools
 import math
 import os
@@ -56,7 +57,7 @@ class Model(Declarations):
         `fn` is traced and compiled if it uses only what expressions support, and is otherwise called as
         plain Python. With `vectorised`, it takes a matrix with a point in each row.
         """
-        given = np.atleast_1d(array(start))
+        given = array(np.atleast_1d(array(start)))
         if given.fault or given.value is None or given.ndim > 1 or any(given.non_finite):
             raise ModelError("start must be a vector of finite numbers, one for each element of theta.")
         point, model = given.value.astype(float), cls()
@@ -85,10 +86,10 @@ class Model(Declarations):
         joint = Joint()
         for declaration in self._declarations.values():
             site = declaration.site
-            direct = site.direct is not None and site.joint.unknowns[0].node not in given
-            joint += (
-                Joint(terms=[Term(declaration.name, site.direct, "likelihood")]) if direct else site.joint
-            )  # type: ignore[arg-type]
+            if site.direct is not None and site.joint.unknowns[0].node not in given:
+                joint += Joint(terms=[Term(declaration.name, site.direct, "likelihood")])
+            else:
+                joint += site.joint
         for unknown in [u for u in joint.unknowns if u.node not in given and u.law is None]:
             if (found := conditional_of(joint, [unknown])) and found.marginal and found.is_exact:
                 joint = joint.without([unknown], found.marginal())
@@ -144,23 +145,15 @@ class Model(Declarations):
         any `workers` or `executor`. `checkpoint` is a file from which a killed run resumes, and `min_ess`
         extends the run until every recorded number is worth that many independent draws.
         """
-        options = {
-            "draws": draws,
-            "warmup": warmup,
-            "chains": chains,
-            "seed": seed,
-            "thin": thin,
-            "workers": workers,
-        }
-        options |= {"progress": progress, "checkpoint": checkpoint, "min_ess": min_ess, "executor": executor}  # type: ignore[dict-item]
-        Options(**options)  # type: ignore[arg-type]
+        options = Options(draws, warmup, chains, seed, thin, workers, progress, checkpoint, min_ess, executor)
         sampler = self._sampler(method, fallback, collapse)
         names = sampler.kept(keep)
         build = functools.partial(sampler.sweep, names, init)
         sweep = build()
         sampler.require_proper()
-        fingerprint = "" if checkpoint is None else sampler.fingerprint(names, init)
-        fit = fit_of(sampler, run(sweep, Options(**options, fingerprint=fingerprint), build), names)  # type: ignore[arg-type]
+        if checkpoint is not None:
+            options = dataclasses.replace(options, fingerprint=sampler.fingerprint(names, init))
+        fit = fit_of(sampler, run(sweep, options, build), names)
         for message in fit.warnings:
             warnings.warn(message, SamplingWarning, stacklevel=2)
         return fit

@@ -30,7 +30,7 @@ def step_of(conditional: Conditional, reason: str = "") -> Assign:
     # Far from the posterior the ignored terms can be large, so the warm-up now and then overrules them.
     overruled = (uniform(1).apply("less", 0.05 * WARMING)).apply("and", (-new).apply("less", math.inf))
     accepted = log(uniform(1)).apply("less", new - old).apply("or", overruled).apply("and", allowed)
-    names = dict.fromkeys(entry.name for entry in [*conditional.ignored, *conditional.unmet])
+    names = dict.fromkeys([term.name for term in conditional.ignored] + [c.name for c in conditional.unmet])
     block.sampler += " with an accept step"
     block.reason = f"The draw is a proposal. It leaves out part of {', '.join(map(repr, names))}, which the accept step restores."
     values = {node: where(accepted, value, node) for node, value in conditional.draw.items()}

@@ -91,7 +91,7 @@ def _triangle(
         inside = slice(*np.searchsorted(sparse.rows, [first, last]))
         block[sparse.rows[inside] - first, sparse.columns[inside]] += sparse.values.array[inside]
         rows = block.reshape(-1, k * (width + 1))[:, columns] * scales[start : start + _CHUNK, None]
-        triangle = np.linalg.qr(np.vstack([triangle, rows]), mode="r")
+        triangle = np.asarray(np.linalg.qr(np.vstack([triangle, rows]), mode="r"))
     whole = np.zeros((len(triangle), k * (width + 1)))
     whole[:, columns] = triangle
     return whole

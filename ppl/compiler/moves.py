@@ -99,7 +99,8 @@ class _Prior:
 
     def draw(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """Draws that the transform cannot reach are left out, and the density is scaled up to match."""
-        batches, tried = [], 0
+        batches: list[np.ndarray] = []
+        tried = 0
         while sum(map(len, batches)) < count and tried < 1000 * count:
             points, tried = self._points(count, rng), tried + count
             batches.append(points[np.isfinite(points).all(axis=1)])

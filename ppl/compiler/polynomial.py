@@ -25,10 +25,10 @@ _MOST_CASES, _MOST_TERMS = 64, 6
 
 
 class Case(NamedTuple):
-    """Where `mask` is one, element i of a node is the polynomial in x[index[i]]."""
+    """Where `mask` is one, element i of a node is the polynomial in x[source[i]]."""
 
     mask: Node
-    index: Node | None
+    source: Node | None
     polynomial: Polynomial
 
 
@@ -108,7 +108,7 @@ def _cases(node: Node, x: Node, args: list[list[Case]]) -> list[Case]:
 
 def _linear_in_scalar(node: Node, args: list[list[Case]]) -> Polynomial | None:
     """With one x for all elements, a linear map acts on each coefficient by itself."""
-    varying = [i for i, cases in enumerate(args) if cases[0].index is not None or len(cases) > 1]
+    varying = [i for i, cases in enumerate(args) if cases[0].source is not None or len(cases) > 1]
     if len(varying) != 1 or len(args[varying[0]]) != 1 or (node.op == "scatter" and varying != [0]):
         return None
     (i,), given = varying, list(node.args)
@@ -119,7 +119,7 @@ def _linear_in_scalar(node: Node, args: list[list[Case]]) -> Polynomial | None:
 
 
 def _mapped(case: Case, function: Callable[[Node], Node]) -> Case:
-    index = None if case.index is None else function(case.index)
+    index = None if case.source is None else function(case.source)
     return Case(
         function(case.mask), index, {basis: function(value) for basis, value in case.polynomial.items()}
     )
@@ -136,15 +136,15 @@ def _concatenated(node: Node, args: list[list[Case]]) -> list[Case]:
     for members in forms.values():
         inside = np.concatenate([cells for cells, _ in members])
         # Cells outside the case borrow the first member's values, so that later powers and logs stay valid.
-        source = np.zeros(node.size, dtype=np.int64)
-        source[inside] = np.arange(len(inside))
+        donors = np.zeros(node.size, dtype=np.int64)
+        donors[inside] = np.arange(len(inside))
         local = np.split(np.arange(len(inside)), np.cumsum([len(cells) for cells, _ in members])[:-1])
 
-        def joined(values: list[Node], local: list[np.ndarray] = local, source: np.ndarray = source) -> Node:
-            return take(placed(sum(map(len, local)), *zip(local, values, strict=True)), source)
+        def joined(values: list[Node], local: list[np.ndarray] = local, donors: np.ndarray = donors) -> Node:
+            return take(placed(sum(map(len, local)), *zip(local, values, strict=True)), donors)
 
         first = members[0][1]
-        index = None if first.index is None else joined([case.index or ZERO for _, case in members])
+        index = None if first.source is None else joined([case.source or ZERO for _, case in members])
         polynomial = {
             basis: joined([case.polynomial[basis] for _, case in members]) for basis in first.polynomial
         }
@@ -169,12 +169,12 @@ def _unbroadcast(node: Node) -> Node:
 
 
 def _combined(a: Case, b: Case, adding: bool) -> Case:
-    if a.index is not None and b.index is not None and not _same(a.index, b.index):
+    if a.source is not None and b.source is not None and not _same(a.source, b.source):
         raise NoFitError
     polynomial = (
         _sum([*a.polynomial.items(), *b.polynomial.items()]) if adding else _times(a.polynomial, b.polynomial)
     )
-    return Case(a.mask * b.mask, a.index or b.index, polynomial)
+    return Case(a.mask * b.mask, a.source or b.source, polynomial)
 
 
 def _sum(terms: list[tuple[Basis, Node]]) -> Polynomial:

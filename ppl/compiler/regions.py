@@ -36,7 +36,8 @@ class Region:
 
 def parts_of(holds: Node) -> list[Node]:
     """Simpler conditions that all hold exactly when this one does."""
-    found, pending = [], [holds]
+    found: list[Node] = []
+    pending = [holds]
     while pending:
         node = pending.pop()
         inner = node.args[0] if node.args else node

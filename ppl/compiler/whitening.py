@@ -37,9 +37,7 @@ def _predictor(atom: Node, jacobians: Jacobians) -> Node | None:
     """The highest affine array through which alone the atom depends on the latents."""
     nodes = dependents([atom], jacobians.variables)
     for predictor in [node for node in reversed(nodes) if jacobians.is_affine(node)]:
-        above = walk(
-            [atom], lambda node, end=predictor: node is not end and node.touches(jacobians.variables)
-        )  # type: ignore[misc]
+        above = walk([atom], (set(nodes) - {predictor}).__contains__)
         if all(node.op in _SMOOTH for node in above):
             free = variable(predictor.size, "free")
             if not Separation(total(substitute([atom], {predictor: free})[0]), free).lag:

@@ -73,7 +73,7 @@ class Kernel:
 
     def _compile(self) -> Any:
         signature = (self._signature.args, self._signature.return_type)
-        compiled = CFunc(self.function, signature, locals={}, options=dict(_OPTIONS))
+        compiled: Any = CFunc(self.function, signature, locals={}, options=dict(_OPTIONS))
         compiled._cache = DiskCache(self.function)
         compiled.compile()
         return compiled

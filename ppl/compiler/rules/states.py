@@ -37,7 +37,7 @@ def _first_moments(first: Any, d: int) -> tuple[Node, Node] | None:
     if type(first) not in (Normal, MvNormal):
         return None
     cov = first.cov if isinstance(first, MvNormal) else first.var * np.eye(d)
-    return np.broadcast_to(first.mean, (d,)).node, array(cov).node
+    return array(np.broadcast_to(first.mean, (d,))).node, array(cov).node
 
 
 def is_singular(joint: Joint, unknown: Unknown) -> bool:
