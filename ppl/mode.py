@@ -68,7 +68,8 @@ def posterior_mode(
         unknown for unknown in joint.unknowns if unknown.kind == "integer" or unknown.role == "latent"
     ]:
         raise ModelError(
-            f"The mode needs {listed(others)} integrated out, which has no closed form here. Sample the model instead."
+            f"The mode needs {listed(others)} integrated out, which has no closed form here. Sample "
+            "the model instead."
         )
     if not 0 < size_of(joint.unknowns) <= _MOST_DIMENSIONS:
         raise ModelError(
@@ -97,7 +98,8 @@ def posterior_mode(
     require_proper(target, found)
     if not found.converged:
         warnings.warn(
-            "The search for the mode did not converge. The joint density of a hierarchical model often has no "
+            "The search for the mode did not converge. The joint density of a hierarchical model "
+            "often has no "
             "maximum, since it grows without limit as a variance shrinks.",
             SamplingWarning,
             stacklevel=3,

@@ -78,7 +78,9 @@ class Sampler:
 
     @functools.cached_property
     def recordable(self) -> dict[str, Node]:
-        """Each name that `keep` takes. Rows that are missing as a whole are drawn later, from these parameters."""
+        """Each name that `keep` takes. Rows that are missing as a whole are drawn later, from these
+        parameters.
+        """
         nodes: dict[str, Node] = {}
         for declaration in self.model._declarations.values():
             nodes |= {unknown.name: unknown.node for unknown in declaration.site.joint.unknowns}

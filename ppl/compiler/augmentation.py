@@ -27,7 +27,8 @@ from ppl.kernels import polya_gamma, variates
 from ppl.language.expression import Expr, Shape, array
 from ppl.language.shaping import spread
 
-# Ten normals that approximate log χ²(1): weights, means and variances (Omori, Chib, Shephard and Nakajima, 2007).
+# Ten normals that approximate log χ²(1): weights, means and variances (Omori, Chib, Shephard and Nakajima,
+# 2007).
 _LOG_CHI_SQUARED = np.array(
     [
         [0.00609, 0.04775, 0.13057, 0.20674, 0.22715, 0.18842, 0.12047, 0.05591, 0.01575, 0.00115],
@@ -47,7 +48,9 @@ class Augmentation:
     """They stand in for the old term."""
     note: str
     held: frozenset[Node] = frozenset()
-    """Variables whose part in the latent's density the new terms leave out. They cannot move while it is kept."""
+    """Variables whose part in the latent's density the new terms leave out. They cannot move while it is
+    kept.
+    """
     slows: bool = False
     """Whether the latent can pin the coefficients down far more than the data do, as with rare outcomes."""
 
@@ -118,7 +121,9 @@ def _with_law(term: Term, law: Distribution, value: Expr) -> Term:
 
 @augmenter
 def scale_mixture(term: Term, wanted: frozenset[Node]) -> Augmentation | None:
-    """A t is a normal whose precision is Gamma(df / 2, rate df / 2). A Laplace is one with an exponential variance."""
+    """A t is a normal whose precision is Gamma(df / 2, rate df / 2). A Laplace is one with an exponential
+    variance.
+    """
     law, value = term.law, term.value
     if value is None or not isinstance(law, StudentT | Laplace | MvStudentT):
         return None
@@ -159,7 +164,10 @@ def censoring(term: Term, wanted: frozenset[Node]) -> Augmentation | None:
         loc, scale = _full(law.loc, dims), _full(law.scale, dims)
         ends = (end if end.number in (-math.inf, math.inf) else (end - loc) / scale for end in (lower, upper))
         draw = loc + scale * drawn(variates.draw_truncated_t, n, _full(law.df, dims), *ends)
-    note = f"The {n:,} censored values of {term.name} are drawn from beyond their bound, and treated as observed."
+    note = (
+        f"The {n:,} censored values of {term.name} are drawn from beyond their bound, and treated as "
+        "observed."
+    )
     family = "truncated normal" if isinstance(law, Normal) else "truncated t"
     return Augmentation(latent, draw, family, [_with_law(term, law, latent.expr)], note)
 
@@ -223,7 +231,9 @@ def probit(term: Term, wanted: frozenset[Node]) -> Augmentation | None:
 
 @augmenter
 def logistic(term: Term, wanted: frozenset[Node]) -> Augmentation | None:
-    """(1 + e^u)^-b is proportional to e^(-b u / 2) E[e^(-ω u² / 2)] for ω ~ PG(b, 0) (Polson, Scott and Windle, 2013)."""
+    """(1 + e^u)^-b is proportional to e^(-b u / 2) E[e^(-ω u² / 2)] for ω ~ PG(b, 0) (Polson, Scott and
+    Windle, 2013).
+    """
     if not (found := _multiples(term, "softplus", wanted)) or interval(found[1])[1] > 0:
         return None
     u, b, rest = found[0], -found[1], found[2]
@@ -258,7 +268,8 @@ def mixture_labels(term: Term, wanted: frozenset[Node]) -> Augmentation | None:
 
 @augmenter
 def volatility(term: Term, wanted: frozenset[Node]) -> Augmentation | None:
-    """log r² is the log variance plus log χ² noise, which is nearly a mixture of normals (Kim, Shephard and Chib, 1998).
+    """log r² is the log variance plus log χ² noise, which is nearly a mixture of normals (Kim, Shephard and
+    Chib, 1998).
 
     The ratio of the true density to the mixture's stays as a minor term, so nothing is approximated. A
     residual at or near zero has no useful logarithm, and enters by its exact term, -h / 2.

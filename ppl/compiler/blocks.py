@@ -188,7 +188,10 @@ def obstacle(joint: Joint, unknown: Unknown) -> str:
                 )
             )
             own = term.role == "prior" and term.name == unknown.name
-            return f"{unknown.name} is not conjugate: {'its prior' if own else f'the term {term.name!r}'} holds it inside {_FUNCTION_NAMES.get(op, op)}."
+            return (
+                f"{unknown.name} is not conjugate: {'its prior' if own else f'the term {term.name!r}'} "
+                f"holds it inside {_FUNCTION_NAMES.get(op, op)}."
+            )
     names = " and ".join(dict.fromkeys(repr(term.name) for term in terms))
     return f"{unknown.name} is not conjugate: the terms {names} do not make one known family together."
 

@@ -32,7 +32,10 @@ def step_of(conditional: Conditional, reason: str = "") -> Assign:
     accepted = log(uniform(1)).apply("less", new - old).apply("or", overruled).apply("and", allowed)
     names = dict.fromkeys([term.name for term in conditional.ignored] + [c.name for c in conditional.unmet])
     block.sampler += " with an accept step"
-    block.reason = f"The draw is a proposal. It leaves out part of {', '.join(map(repr, names))}, which the accept step restores."
+    block.reason = (
+        f"The draw is a proposal. It leaves out part of {', '.join(map(repr, names))}, which the accept "
+        "step restores."
+    )
     values = {node: where(accepted, value, node) for node, value in conditional.draw.items()}
     return Assign(values, block, {"acceptance": accepted})
 

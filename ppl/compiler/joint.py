@@ -103,7 +103,7 @@ class Term:
     """ "prior", "likelihood", "factor", or "marginal" for what is left when something is integrated out."""
     law: Distribution | None = None
     value: Expr | None = None
-    """With `law`: up to a constant, the term is the sum of `weight` times the law's log density at `value`."""
+    """Up to a constant, the term is the sum of `weight` times the log density of `law` at `value`."""
     weight: Node = ONE
     beyond: tuple[Expr, Expr] | None = None
     """With `law` and no `value`: the term is the log probability of lying between these bounds."""

@@ -15,7 +15,8 @@ from ppl.graph.node import Node, constant, substitute, variable
 
 
 class Layout:
-    """With `transform`, the vector ranges over all of R^n, and `walls` are the conditions that no map removes.
+    """With `transform`, the vector ranges over all of R^n, and `walls` are the conditions that no map
+    removes.
 
     Each condition goes to the last unknown in it, whose bounds may then depend on the earlier ones. Without
     `transform`, only simplexes and matrices are mapped.

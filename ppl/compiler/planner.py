@@ -42,7 +42,8 @@ def plan(
     draft, engine = Draft(joint, joint), None if fallback is None else _engine(fallback)
     if engine and not isinstance(engine, Engine):
         raise ModelError(
-            f"fallback={engine.name!r} gives weighted draws, so it cannot be a block of a sweep. Use 'mh' or 'admit'."
+            f"fallback={engine.name!r} gives weighted draws, so it cannot be a block of a sweep. Use "
+            "'mh' or 'admit'."
         )
     _filter_states(draft)
     draft.warnings += improprieties(joint)
@@ -122,7 +123,8 @@ def _by_engine(draft: Draft, engine: BaseEngine, collapse: bool) -> None:
     others = [unknown for unknown in joint.unknowns if unknown.kind == "integer" or _is_cut_latent(unknown)]
     if others and not isinstance(engine, Engine):
         raise ModelError(
-            f"{engine.name!r} weights draws of the whole posterior, but {listed(others)} cannot be integrated out. "
+            f"{engine.name!r} weights draws of the whole posterior, but {listed(others)} cannot be "
+            "integrated out. "
             "Use method='auto', or an engine that makes a chain, such as 'mh' or 'admit'."
         )
     add_engine_steps(draft, joint, [u for u in joint.unknowns if u not in others], engine, "As asked.")
@@ -152,7 +154,8 @@ def _by_blocks(draft: Draft, method: Mapping[Any, Any], fallback: BaseEngine | N
             engine = _engine(choice)
             if not isinstance(engine, Engine) and len(block) < len(joint.unknowns):
                 raise ModelError(
-                    f"{engine.name!r} gives weighted draws, so it cannot be a block of a sweep. Use 'mh' or 'admit'."
+                    f"{engine.name!r} gives weighted draws, so it cannot be a block of a sweep. Use "
+                    "'mh' or 'admit'."
                 )
             add_engine_steps(draft, joint, block, engine, "As asked.")
     found = blocking(
@@ -190,7 +193,9 @@ def _is_safe(joint: Joint, blocks: list[Conditional]) -> bool:
 
 
 def _label_mixture_priors(draft: Draft) -> None:
-    """A mixture prior on many coefficients has too many modes to search for, but its labels are easy to sample."""
+    """A mixture prior on many coefficients has too many modes to search for, but its labels are easy to
+    sample.
+    """
     for term in [t for t in draft.joint.terms if t.role == "prior" and isinstance(t.law, Mixture)]:
         if (entry := mixture_labels(term, frozenset())) and entry.latent.size > 2:
             joint = draft.joint

@@ -20,7 +20,7 @@ def _has_heavy_tail(joint: Joint, scale: Unknown) -> bool:
 
 
 def improprieties(joint: Joint) -> list[str]:
-    """A residual of zero under the log variance h contributes exp(-h / 2), whose mean grows as exp(var h / 8)."""
+    """A zero residual under the log variance h gives exp(-h / 2), whose mean grows as exp(var(h) / 8)."""
     found = []
     for term in joint.terms:
         if type(term.law) is not Normal or term.value is None or array(term.law.spread).node.size == 1:
@@ -34,8 +34,9 @@ def improprieties(joint: Joint) -> list[str]:
         for scale in dict.fromkeys(parent for state in states for parent in joint.parents(state)):
             if _has_heavy_tail(joint, scale):
                 found.append(
-                    f"{np.sum(residual == 0)} value(s) of {term.name} differ from their mean by exactly zero, and the "
-                    f"prior of {scale.name} has a heavy tail, so the posterior is strictly improper. The draws "
-                    f"describe its main peak. Subtract the sample mean, or give {scale.name} an upper bound."
+                    f"{np.sum(residual == 0)} value(s) of {term.name} differ from their mean by exactly "
+                    f"zero, and the prior of {scale.name} has a heavy tail, so the posterior is strictly "
+                    "improper. The draws describe its main peak. Subtract the sample mean, or give "
+                    f"{scale.name} an upper bound."
                 )
     return found

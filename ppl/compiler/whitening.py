@@ -75,7 +75,9 @@ def _latents(joint: Joint) -> list[Unknown]:
 
 @dataclass
 class _Match:
-    """A quadratic in each predictor, from running means of the likelihood's slope and curvature along the chain."""
+    """A quadratic in each predictor, from running means of the likelihood's slope and curvature along the
+    chain.
+    """
 
     density: Node
     update: dict[Node, Node]

@@ -252,9 +252,7 @@ def _smooth_pair(length: int, transition: Floats, work: Floats, counts: Floats, 
 
 
 @inline
-def _smooth(
-    length: int, k: int, ways: int, logs: bool, transition: Floats, work: Floats, counts: Floats
-) -> None:
+def _smooth(length: int, k: int, ways: int, logs: bool, work: Floats, counts: Floats) -> None:
     """Shares each state's smoothed probability among the ways into it."""
     (weights, sources, chances), smoothed = _parts(length, k, work), shifted(counts, k * k)
     for t in range(length - 2, -1, -1):
@@ -264,10 +262,13 @@ def _smooth(
                 continue
             ratio = later / (_LIFT * _arrivals(length, k, ways, logs, work, t, j)[0])
             for m in range(ways):
-                smoothed[sources[m * k + j] * length + t] += (_LIFT * chances[m * k + j]) * weights[m] * ratio
-                counts[sources[m * k + j] * k + j] += weights[m] * ratio * _LIFT
+                i, chance, share = sources[m * k + j], chances[m * k + j], weights[m] * ratio
+                if not chance > 0.0:
+                    break
+                smoothed[i * length + t] += (_LIFT * chance) * share
+                counts[i * k + j] += _LIFT * share
     for move in range(k * k):
-        counts[move] = min(counts[move], _STEEPEST) if transition[move] > 0.0 else 0.0
+        counts[move] = min(counts[move], _STEEPEST)
 
 
 @kernel
@@ -291,7 +292,7 @@ def forward_gradient(
     if form == _PAIR:
         _smooth_pair(length, transition, work, counts, smoothed)
     else:
-        _smooth(length, k, ways, form == _LOGS, transition, work, counts)
+        _smooth(length, k, ways, form == _LOGS, work, counts)
     for j in range(k):
         out[j] = min(smoothed[j * length] / initial[j], _STEEPEST) if initial[j] > 0.0 else 0.0
 

@@ -31,7 +31,9 @@ def _usable(logits: Node) -> Node:
 
 
 def _tabulated(function: Callable[[Node], Node], inputs: np.ndarray, size: int) -> Node:
-    """function(row) for each row of `inputs`, one after another. A row of one number stands for `size` copies."""
+    """function(row) for each row of `inputs`, one after another. A row of one number stands for `size`
+    copies.
+    """
     if len(inputs) <= _UNROLLED:
         return concat(_usable(function(broadcast(constant(row), size))) for row in inputs)
     item = variable(inputs.shape[1], "value")

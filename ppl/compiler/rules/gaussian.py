@@ -99,7 +99,9 @@ class Quadratic:
         return substitute([self.blanket.density], peak)[0] + self.log_normaliser()
 
     def singular_probes(self) -> np.ndarray:
-        """For each usable probe, whether Q is singular there: doubling a tiny ridge then doubles the determinant."""
+        """For each usable probe, whether Q is singular there: doubling a tiny ridge then doubles the
+        determinant.
+        """
         (probes,) = self.blanket.joint.probe(self.precision)
         ridge = np.zeros(self.pattern.layout.size)
         ridge[self.pattern.diagonal] = _JITTER
@@ -151,9 +153,9 @@ def gaussian(blanket: Blanket) -> Conditional | None:
         singular = form.singular_probes()
         if singular.size and singular.all() and free and not region.others:
             raise ModelError(
-                f"The posterior is improper: the data and priors leave some combination of {listed(blanket.unknowns)} "
-                "undetermined. Under a flat prior this means that regressors are collinear. Drop one of them, "
-                "or give a proper prior."
+                "The posterior is improper: the data and priors leave some combination of "
+                f"{listed(blanket.unknowns)} undetermined. Under a flat prior this means that regressors "
+                "are collinear. Drop one of them, or give a proper prior."
             )
         if singular.all() if free and singular.size else singular.any():
             return None

@@ -33,7 +33,8 @@ def _dynamics(unknown: Unknown) -> tuple[Expr, Expr] | None:
     return None
 
 
-def _first_moments(first: Any, d: int) -> tuple[Node, Node] | None:
+def _first_moments(law: Any, d: int) -> tuple[Node, Node] | None:
+    first = law.first
     if type(first) not in (Normal, MvNormal):
         return None
     cov = first.cov if isinstance(first, MvNormal) else first.var * np.eye(d)
@@ -80,7 +81,9 @@ def _is_stiff(joint: Joint, cov: Expr, information: Node) -> bool:
 
 @rule(60)
 def kalman_states(blanket: Blanket) -> Conditional | None:
-    """Forward filtering and backward sampling in square-root form, which never inverts the noise covariance."""
+    """Forward filtering and backward sampling in square-root form, which never inverts the noise
+    covariance.
+    """
     unknown = blanket.only("real")
     if not unknown or not (dynamics := _dynamics(unknown)):
         return None
@@ -90,12 +93,13 @@ def kalman_states(blanket: Blanket) -> Conditional | None:
     x, length = unknown.node, unknown.shape[0]
     d = x.size // length
     own, rest = blanket.split_prior()
-    first, information = _first_moments(unknown.law.first, d), _information(rest, x, d)  # type: ignore[union-attr]
+    first, information = _first_moments(unknown.law, d), _information(rest, x, d)
     if first is None or information is None or blanket.joint.conditions or not own:
         if singular:
             raise ModelError(
                 f"{unknown.name} has a singular noise covariance, so it needs a normal first state, no "
-                "constraints, and normal observations of one period each. Otherwise declare the shocks as the "
+                "constraints, and normal observations of one period each. Otherwise declare the "
+                "shocks as the "
                 "unknowns and build the states from them with ppl.scan."
             )
         return None
@@ -124,7 +128,8 @@ def kalman_states(blanket: Blanket) -> Conditional | None:
 
 
 def missing_cells(blanket: Blanket) -> Conditional | None:
-    """The cells that are present in a normal row are normal too, with those rows and columns of the covariance.
+    """The cells that are present in a normal row are normal too, with those rows and columns of the
+    covariance.
 
     Written so, the marginal stays visibly quadratic in the states, which the filter needs.
     """
