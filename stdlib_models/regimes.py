@@ -142,41 +142,41 @@ def change_point(
 ) -> LibraryModel:
     """y[t] ~ N(x[t] beta[k], sigma2[k]), or Poisson(exp(x[t] beta[k])), in the k-th stretch of time.
 
-    "last" holds the position in the series, from 0, of the last period before each break. Every stretch is at
-    least as long as it has coefficients. `break_dates` gives the posterior by date.
+    "last" holds the position in the series, from 0, of the last period before each break, and `break_dates` gives
+    its posterior by date. One break is uniform over the sample. With more, the "regime" is a Markov chain that
+    only moves on (Chib, 1998), so that all the breaks can be summed out together.
     """
     count, lags = whole_number("breaks", breaks, 1), whole_number("lags", lags, 0)
     normal = choice("family", family, ["normal", "poisson"]) == "normal"
     model = LibraryModel("Change points", priors)
     equation = read_series(formula, data, lags=lags, gaps=not lags, coding=Real if normal else Count)
     parts = _Regimes(model, equation, range(count + 1), lags)
-    shortest = parts.given.shape[1]
-    if len(parts.given) <= shortest * (count + 1):
+    length, width = parts.given.shape
+    if length <= width * (count + 1):
         raise ppl.ModelError(
             f"Column {equation.name!r} has {len(equation.y)} values, too few for {count} breaks."
         )
-    # The bounds stay with the sample, so that a forecast continues the last stretch.
-    last = model.parameter(
-        "last", ppl.DiscreteUniform(lags + shortest - 1, len(equation.y) - shortest - 1), count
-    )
-    if count > 1:
-        model.constrain(last[:-1] + shortest <= last[1:])
-    time = np.cumsum(np.broadcast_to(ppl.array(1.0), parts.y.shape)) + (lags - 1)
-
-    def in_force(values: Any) -> Any:
-        result = values[count]
-        for k in reversed(range(count)):
-            result = np.where(time <= last[k], values[k], result)
-        return result
-
-    mean = in_force([parts.mean(k) for k in range(count + 1)])
-    if normal:
-        sigma2 = parts.variances(switching_variance)
-        model.observe(
-            "y", ppl.Normal(mean, var=in_force(sigma2) if switching_variance else sigma2[0]), parts.y
-        )
+    if count == 1:
+        # The bounds stay with the sample, so that a forecast continues the last stretch.
+        last = model.parameter("last", ppl.DiscreteUniform(lags + width - 1, lags + length - width - 1))
+        later = np.cumsum(np.broadcast_to(ppl.array(1.0), parts.y.shape)) + (lags - 1) > last
+        mean = np.where(later, parts.mean(1), parts.mean(0))
     else:
+        leaving = np.append(np.full(count, count / length), 0)
+        chain = ppl.MarkovChain(np.eye(count + 1)[0], np.diag(1 - leaving) + np.diag(leaving[:-1], 1))
+        s = model.random("regime", chain, parts.y.shape, parts.values.index)
+        model.constrain(s[-1] > count - 1)
+        model.derive("last", np.sum(s[:, None] <= np.arange(count), axis=0) + (lags - 1))
+        mean = np.sum(parts.X * parts.beta[s], axis=1)
+    if not normal:
         model.observe("y", ppl.Poisson(np.exp(mean)), parts.y)
+        return model.finished()
+    sigma2 = parts.variances(switching_variance)
+    if not switching_variance:
+        variance = sigma2[0]
+    else:
+        variance = np.where(later, sigma2[1], sigma2[0]) if count == 1 else sigma2[s]
+    model.observe("y", ppl.Normal(mean, var=variance), parts.y)
     return model.finished()
 
 
@@ -184,7 +184,7 @@ def break_dates(fit: ppl.Fit) -> pd.DataFrame:
     """For each date and each break of a `change_point` model, the probability that it is the last date before it."""
     if "last" not in fit:
         raise ppl.ModelError("break_dates takes the fit of a change_point model, with the draws of 'last'.")
-    dates, last = fit.model["outcome"].rows, fit["last"].astype(int)
+    dates, last = fit.model["outcome"].rows, fit["last"].astype(int).reshape(fit.chains, fit.draws, -1)
     weights = None if fit.weights is None else fit.weights.ravel()
     length = len(fit.model["outcome"])
     counts = [np.bincount(last[..., k].ravel(), weights, length) for k in range(last.shape[-1])]
@@ -197,7 +197,7 @@ def regime_probabilities(fit: ppl.Fit) -> pd.DataFrame:
         raise ppl.ModelError(
             "regime_probabilities takes the fit of a markov_switching model that kept 'regime'."
         )
-    shares = {k: fit.mean(fit["regime"] == k) for k in range(len(fit.model["P"]))}
+    shares = {k: fit.mean(fit["regime"] == k) for k in range(len(fit.model["beta"]))}
     return pd.DataFrame(shares, fit.labels.get("regime", [None])[0]).rename_axis(columns="regime")
 
 

@@ -98,7 +98,7 @@ def garch(
         )
         model.constrain(model.derive("persistence", alpha.sum() + beta.sum()) < 1)
         variance = _filtered(omega, alpha, beta, (y - mean) ** 2, s2)
-        model.derive("volatility", np.sqrt(variance) + np.zeros_like(y))
+        model.derive("volatility", np.sqrt(variance) + 0 * y)
     model.observe("y", _errors(model, errors, mean, variance), y)
     return model.finished()
 

@@ -170,6 +170,13 @@ class Levels:
                 f"In column {values.name!r}, {listing(levels.merged)} differ from other values only in letter case, "
                 "and are merged with them. To keep them apart, convert the column with .astype('category')."
             )
+        seen: dict[str, str] = {}
+        for label in levels.labels if is_text(values) else ():
+            twin = seen.setdefault(
+                unicodedata.normalize("NFKC", str(label)).casefold().strip(" .,;:*'\"\0"), label
+            )
+            if twin != label:
+                warn(f"In column {values.name!r}, {twin!r} and {label!r} are taken as different categories.")
         return levels
 
     def _key(self, cell: Any) -> Any:

@@ -1,17 +1,22 @@
 """The time axis of a series."""
 
+import contextlib
+import re
+
 import numpy as np
 import pandas as pd
 
 from ppl import ModelError
 from stdlib_models.intake.columns import warn
 
+_MONTH = r"\b(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
+
 
 def in_time_order(frame: pd.DataFrame) -> pd.DataFrame:
-    """The frame, indexed by its one date column if its index merely numbers the rows."""
+    """The frame, indexed by its first date column if its index merely numbers the rows."""
     if frame.index.dtype.kind in "iu" and frame.index.name is None:
         dated = [name for name, values in frame.items() if _as_dates(pd.Index(values)) is not None]
-        frame = frame.set_index(dated[0]) if len(dated) == 1 else frame
+        frame = frame.dropna(how="all").set_index(dated[0]) if dated else frame
     dates = _as_dates(frame.index)
     index = frame.index if dates is None else dates
     where = "The index" if index.name is None else f"Column {index.name!r}"
@@ -35,18 +40,34 @@ def in_time_order(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def _as_dates(index: pd.Index) -> pd.Index | None:
-    """Text counts as dates only if it starts with the year, since 01/02/2024 can be read in two ways."""
     if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
         return index
-    try:
-        if index.inferred_type in ("date", "datetime"):
-            return pd.DatetimeIndex(index)
-        if index.inferred_type == "string":
-            text = index.str.strip()
-            if text.str.fullmatch(r"\d{4}-?Q[1-4]").all():
-                return pd.PeriodIndex(text, freq="Q")
-            if text.str.match(r"\d{4}[-/]\d\d").all():
-                return pd.to_datetime(text, format="ISO8601")
-    except ValueError:
-        pass
-    return None
+    kind = index.dropna().inferred_type if index.dtype.kind == "O" and index.nlevels == 1 else None
+    if kind in ("date", "datetime"):
+        return pd.DatetimeIndex(index)
+    if kind != "string" or index.isna().all():
+        return None
+    text = index.str.strip()
+    if text.dropna().str.fullmatch(r"\d{4}-?Q[1-4]").all():
+        return pd.PeriodIndex(text, freq="Q")
+    readings = []
+    for form in _forms(text.dropna()[0]):
+        with contextlib.suppress(ValueError):
+            readings.append(pd.to_datetime(text, format=form))
+    # 01/02/2024 can be read in two ways. The reading that puts the rows in order is the one meant.
+    in_order = [dates for dates in readings if dates.is_monotonic_increasing]
+    if len(in_order) > 1 and not in_order[0].equals(in_order[1]):
+        raise ModelError(
+            f"The dates in {index.name or 'the index'!r}, such as {text[-1]!r}, can be read day first or month "
+            "first. Convert them with pd.to_datetime(..., format=...)."
+        )
+    return next(iter(in_order + readings), None)
+
+
+def _forms(example: str) -> list[str]:
+    if re.match(r"\d{4}[-/]\d\d", example):
+        return ["ISO8601"]
+    if match := re.fullmatch(r"\d\d?([-/.])\d\d?[-/.](\d\d|\d{4})", example):
+        year = "%Y" if len(match[2]) == 4 else "%y"
+        return [match[1].join([*order, year]) for order in (("%d", "%m"), ("%m", "%d"))]
+    return ["mixed"] if re.search(r"\d{4}", example) and re.search(_MONTH, example, re.IGNORECASE) else []

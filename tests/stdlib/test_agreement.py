@@ -8,6 +8,7 @@ import statsmodels.formula.api as smf
 from arch import arch_model
 from linearmodels import IV2SLS, SUR
 from scipy.optimize import minimize
+from scipy.special import expit
 from scipy.stats import norm
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 from statsmodels.tools.numdiff import approx_hess
@@ -120,6 +121,29 @@ def test_instrumental_variables_with_strong_instruments():
     assert_agrees(fit, "gamma", other.params[:2], other.std_errors[:2])
 
 
+def test_several_weak_instruments_against_quadrature():
+    """With 3,010 rows the reduced form's covariance is as good as known, which leaves a double integral."""
+    data, noise = datasets.card(), np.random.default_rng(0).normal(size=(3010, 2))
+    Z = np.column_stack([data.nearc2, noise])
+    fit = sampled(
+        lib.instrumental_variables("lwage ~ educ + exper + black", data, endogenous="educ", instruments=Z)
+    )
+    W = sm.add_constant(data[["exper", "black"]]).to_numpy()
+    Y, Z = (v - W @ np.linalg.lstsq(W, v)[0] for v in (data[["lwage", "educ"]].to_numpy(), Z))
+    slopes = np.linalg.lstsq(Z, Y)[0]
+    cov = np.cov((Y - Z @ slopes).T)
+    beta, strength = np.linspace(-2, 2, 400), np.tan(np.pi / 2 * (np.arange(400) + 0.5) / 400) / 4
+    loadings = np.column_stack([beta, np.ones(400)])
+    signal = np.array([np.kron(np.outer(a, a), np.diag(cov[1, 1] / Z.var(axis=0))) for a in loadings])
+    total = np.kron(cov, np.linalg.inv(Z.T @ Z)) + strength[:, None, None, None] ** 2 * signal
+    estimate = slopes.T.ravel()
+    evidence = np.exp(-0.5 * (np.linalg.slogdet(total)[1] + np.linalg.solve(total, estimate) @ estimate))
+    density = evidence.sum(axis=0) * norm.pdf(beta, 0, 2.5 * data.lwage.std() / data.educ.std())
+    for cut in -0.2, 0.0, 0.2, 0.5:
+        found = fit.probability(fit["beta[educ]"] < cut)
+        assert abs(found.value - density[beta < cut].sum() / density.sum()) < 4 * found.nse + 0.003
+
+
 @pytest.mark.parametrize("effects", ["1", "1 + exper"])
 def test_panel_regression(effects):
     data, formula = datasets.wage_panel().iloc[:1600], "lwage ~ exper + educ + union"
@@ -154,6 +178,39 @@ def test_roots_find_the_sunspot_cycle():
     fit = sampled(lib.autoregression_by_roots(spots, real=0, cycles=1))
     assert_agrees(fit, "phi", other.arparams)
     assert_agrees(fit, "period", 2 * np.pi / abs(np.angle(other.arroots[0])))
+
+
+def test_nonlinear_autoregressions_against_least_squares():
+    spots = np.sqrt(sm.datasets.sunspots.load_pandas().data.SUNACTIVITY.to_numpy())
+    X, y = np.column_stack([np.ones(len(spots) - 2), spots[1:-1], spots[:-2]]), spots[2:]
+
+    def fitted(above):
+        return sm.OLS(y, np.hstack([X * (1 - above[:, None]), X * above[:, None]])).fit()
+
+    fit = sampled(lib.threshold_autoregression(spots, 2, delay=2, switching_variance=False))
+    best = min(
+        (fitted(1.0 * (X[:, 2] > c)) for c in np.quantile(spots, np.arange(15, 86) / 100)),
+        key=lambda f: f.ssr,
+    )
+    assert_agrees(fit, "beta", best.params, within=1)
+    fit = sampled(lib.smooth_transition_autoregression(spots, 2, delay=2))
+    weight = expit(fit.mean("speed") * (X[:, 2] - fit.mean("threshold")) / y.std())
+    assert_agrees(fit, "beta", fitted(weight).params, within=0.5)
+
+
+def test_stochastic_volatility_tracks_garch():
+    returns = datasets.oil_returns().ret[-750:]
+    other = arch_model(returns, dist="t").fit(disp="off").conditional_volatility
+    volatility = np.exp(sampled(lib.stochastic_volatility(returns)).mean("h") / 2)
+    assert np.corrcoef(volatility, other)[0, 1] > 0.75
+    assert volatility.mean() == pytest.approx(other.mean(), rel=0.1)
+
+
+def test_local_trend():
+    output = 100 * np.log(datasets.us_macro().realgdp)
+    other = sm.tsa.UnobservedComponents(output, "lltrend").fit(disp=0)
+    fit = sampled(lib.local_trend(output))
+    assert_agrees(fit, fit["state"][..., 1], other.smoothed_state[1], within=0.5)
 
 
 def test_arma():

@@ -106,8 +106,20 @@ def test_new_data_goes_through_the_same_formula():
 def test_a_date_column_becomes_the_index():
     frame = pl.DataFrame({"day": list(DATES.date), "x": DATA.x.to_numpy()})
     assert list(lib.local_level(frame)["outcome"].rows) == list(DATES)
-    text = pd.Series(DATA.x.to_numpy(), DATES.strftime("%Y-%m-%d"))
-    assert list(lib.local_level(text)["outcome"].rows) == list(DATES)
+
+
+@pytest.mark.parametrize("form", ["%Y-%m-%d", "%d/%m/%Y", "%m/%d/%y", "%d.%m.%Y", "%d %b %Y"])
+def test_dates_held_as_text_are_read_and_checked(form):
+    dates = pd.date_range("2020-01-01", periods=8, freq="9D")
+    text = pd.Series(DATA.x.to_numpy(), dates.strftime(form))
+    assert list(lib.local_level(text)["outcome"].rows) == list(dates)
+    with pytest.raises(ppl.ModelError, match="out of order"):
+        lib.local_level(text[::-1])
+
+
+def test_categories_that_differ_by_a_stray_sign_are_pointed_out():
+    with pytest.warns(lib.DataWarning, match="'north' and 'north.'"):
+        lib.probit(FORMULA, DATA.assign(region=["north.", *DATA.region[1:]]))
 
 
 def test_priors_replace_the_defaults():
@@ -148,6 +160,7 @@ MISTAKES = {
     "'x' is 0.5 in row 0, outside": lambda: lib.tobit("x ~ y", DATA, lower=1),
     r"'np.log\(y\)' is infinite": lambda: lib.linear_regression("x ~ np.log(y)", DATA),
     "'month' has dates out of order": lambda: lib.autoregression(SERIES[::-1]),
+    "day first or month first": lambda: lib.local_level(SERIES.set_axis(DATES.strftime("%d/%m/%Y"))),
     "'month' repeats the date": lambda: lib.local_level(SERIES.iloc[[0, 1, 1, 2, 3]]),
     "'month' has dates out of order: 2020-07": lambda: lib.vector_autoregression(SERIES[::-1].reset_index()),
     "'price' has 8 values, too few for 9 lags": lambda: lib.autoregression(SERIES, 9),

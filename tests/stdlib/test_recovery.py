@@ -154,7 +154,7 @@ def test_conditional_variances(rng, X):
 
 def test_stochastic_volatility(rng):
     h = -2 + lfilter([0.4], [1, -0.9], rng.normal(size=N))
-    fit = sampled(lib.stochastic_volatility(rng.normal(1, np.exp(h / 2))))
+    fit = quick(lib.stochastic_volatility(rng.normal(1, np.exp(h / 2))))
     assert_recovers(fit, mean=1, mu=-2, phi=0.9, sigma=0.4)
 
 
@@ -185,7 +185,7 @@ def test_thresholds(rng):
     assert_recovers(sampled(lib.threshold_autoregression(y)), beta=beta, threshold=0.5)
     beta = [[1.5, 0.3], [-1.5, 0.3]]
     y = _by_regime(rng, beta, lambda _, lag: expit(4 * lag), (0.7, 0.7))
-    fit = sampled(lib.smooth_transition_autoregression(y))
+    fit = quick(lib.smooth_transition_autoregression(y))
     assert_recovers(fit, beta=beta, sigma2=0.49, speed=4 * y.std())
 
 
@@ -201,7 +201,7 @@ def test_state_space_models(rng, X):
     walk = np.cumsum(rng.normal(0, 0.3, N))
     assert_recovers(quick(lib.local_level(rng.normal(walk))), sigma=1, sd_level=0.3)
     trend = np.cumsum(walk + rng.normal(size=N))
-    assert_recovers(sampled(lib.local_trend(rng.normal(trend, 2))), sigma=2, sd_slope=0.3)
+    assert_recovers(quick(lib.local_trend(rng.normal(trend, 2))), sigma=2, sd_slope=0.3)
     fit = sampled(lib.time_varying_regression(rng.normal(2 + walk * X[:, 1]), X))
     assert_recovers(fit, sigma=1, sd_beta=[0, 0.3])
     assert np.corrcoef(fit.mean("beta")[:, 1], walk)[0, 1] > 0.9
@@ -232,7 +232,9 @@ def test_embeddability():
     # After time 4 the cycle has turned so far that the principal logarithm is not a generator.
     assert logm(expm(4 * cycle))[~np.eye(5, dtype=bool)].min() < 0
     one_step_only = 0.6 * np.eye(5) + 0.4 * np.roll(np.eye(5), 1, axis=1)
-    found = lib.embeddability(ppl.Draws({"P": np.array([[expm(0.5 * cycle), expm(4 * cycle), one_step_only]])}))
+    found = lib.embeddability(
+        ppl.Draws({"P": np.array([[expm(0.5 * cycle), expm(4 * cycle), one_step_only]])})
+    )
     assert list(found["embeddable"][0]) == [True, True, False]
     np.testing.assert_allclose(found["rates"][0, :2], [0.5 * cycle, 4 * cycle], atol=1e-8)
     rates = np.array([[-0.3, 0.3], [1.0, -1.0]])

@@ -22,7 +22,7 @@ MODELS = {
     "garch": (lambda y: lib.garch(y, ar=1, errors="t"), {"mu": 1, "omega": 2, "alpha": 0, "df": 0}),
     "volatility": (lib.stochastic_volatility, {"mean": 1, "phi": 0, "sigma": 0}),
     "switching": (lambda y: lib.markov_switching(y, lags=1), LAGGED | {"P": 0}),
-    "mixture": (lambda y: lib.mixture(y, lags=1, order_by="sigma2"), LAGGED | {"weight": 0}),
+    "mixture": (lambda y: lib.mixture(y, order_by="sigma2"), {"beta": 1, "sigma2": 2, "weight": 0}),
     "break": (lib.change_point, {"beta": 1, "sigma2": 2, "last": 0}),
     "threshold": (lib.threshold_autoregression, LAGGED | {"threshold": 1}),
     "smooth": (lib.smooth_transition_autoregression, LAGGED | {"threshold": 1, "speed": 0}),

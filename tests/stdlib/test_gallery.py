@@ -1,0 +1,11 @@
+import inspect
+
+import stdlib_models
+from tests.stdlib.gallery import PAGE
+
+
+def test_every_model_has_an_example_and_a_plan():
+    sections = PAGE.read_text(encoding="utf-8").split("\n### ")
+    for name, function in inspect.getmembers(stdlib_models, inspect.isfunction):
+        if "priors" in inspect.signature(function).parameters:
+            assert any(f"model = lib.{name}(" in text and "\nPlan: " in text for text in sections), name
