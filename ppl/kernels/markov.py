@@ -1,8 +1,8 @@
 """Hidden Markov chains: the likelihood, its gradient and a draw of the states.
 
-`initial` (k) and `transition` (k × k) are probabilities; `emission` (k × length) holds log densities. Only the
-moves that are possible cost anything. The filter runs on rescaled probabilities, with a bound on all that it
-has lost to underflow, and starts again on their logarithms if that bound comes to matter.
+`initial` (k) and `transition` (k × k) are probabilities; `emission` (k × length) holds log densities. Only
+the moves that are possible cost anything. The filter runs on rescaled probabilities, with a bound on all that
+it has lost to underflow, and starts again on their logarithms if that bound comes to matter.
 """
 
 import math
@@ -172,16 +172,16 @@ def _arrivals(
     Returns their sum, each times the chance of its move, and the shift.
     """
     weights, sources, chances = _parts(length, k, work)
-    shift, total = -1e308 if logs else 0.0, 0.0
+    shift, total, m = -1e308 if logs else 0.0, 0.0, 0
+    while logs and m < ways and chances[m * k + j] != 0.0:
+        shift, m = max(shift, work[sources[m * k + j] * length + t]), m + 1
     for m in range(ways):
-        weights[m] = work[sources[m * k + j] * length + t]
-        if logs and chances[m * k + j] > 0.0:
-            shift = max(shift, weights[m])
-    for m in range(ways):
+        weight, chance = work[sources[m * k + j] * length + t], chances[m * k + j]
+        if chance < 0.0:
+            return math.nan, shift
         if logs:
-            gap = weights[m] - shift
-            weights[m] = 1.0 if gap >= 0.0 else 0.0 if gap < -745.0 else math.exp(gap)
-        total += weights[m] * chances[m * k + j] if chances[m * k + j] >= 0.0 else math.nan
+            weight = 1.0 if weight >= shift else 0.0 if weight < shift - 745.0 else math.exp(weight - shift)
+        weights[m], total = weight, total + weight * chance
     return total, shift
 
 

@@ -62,6 +62,7 @@ def test_likelihood_and_gradient_agree_with_enumeration(seed, k, length, spread,
         others = np.exp(np.minimum(np.delete(factors, t, axis=1).sum(axis=1) - total, 600))
         np.add.at(expected, k + k * paths[:, t - 1] + paths[:, t] if t else paths[:, 0], others)
         np.add.at(expected, k + k * k + length * paths[:, t] + t, np.exp(factors.sum(axis=1) - total))
+    expected[: k + k * k] *= np.append(chain[0], chain[1]) > 0
     gradient = run(markov.forward_gradient, len(expected), chain)
     assert np.isfinite(gradient).all()
     np.testing.assert_allclose(
@@ -73,14 +74,28 @@ def test_likelihood_and_gradient_agree_with_enumeration(seed, k, length, spread,
 @pytest.mark.parametrize("leak", [0.0, 1e-200, 1e-45, 0.01])
 def test_a_long_series_does_not_underflow(k, leak):
     initial, transition, emission = random_chain(0, k, 1500, 40, {"transition"})
-    transition += leak
+    assert_agrees_with_logarithms(initial, transition + leak, emission)
+
+
+@pytest.mark.parametrize("spread", [1, 10, 60, 100, 150, 400])
+@pytest.mark.parametrize("shape", ["lags", "steps"])
+def test_sparse_chains_on_both_sides_of_underflow(shape, spread):
+    states = np.arange(8)
+    allowed = states[:, None] % 4 == states // 2 if shape == "lags" else np.eye(8) + np.eye(8, k=1)
+    for seed in range(10):
+        initial, transition, emission = random_chain(seed, 8, 60, spread, {"initial"})
+        assert_agrees_with_logarithms(initial, transition * allowed, emission)
+
+
+def assert_agrees_with_logarithms(initial, transition, emission):
+    k, length = emission.shape
     forward, backward = [np.log(initial) + emission[:, 0]], [np.zeros(k)]
-    for t in range(1, 1500):
+    for t in range(1, length):
         forward.append(np.logaddexp.reduce(forward[-1] + np.log(transition.T), axis=1) + emission[:, t])
         backward.append(np.logaddexp.reduce(np.log(transition) + emission[:, -t] + backward[-1], axis=1))
     total, chain = logsumexp(forward[-1]), (initial, transition, emission)
     assert run(markov.forward_log_likelihood, 1, chain)[0] == pytest.approx(total, rel=1e-12)
-    smoothed = run(markov.forward_gradient, k + k * k + k * 1500, chain)[k + k * k :].reshape(k, -1)
+    smoothed = run(markov.forward_gradient, k + k * k + k * length, chain)[k + k * k :].reshape(k, -1)
     np.testing.assert_allclose(smoothed.T, np.exp(np.add(forward, backward[::-1]) - total), atol=1e-8)
 
 
@@ -95,11 +110,13 @@ def test_paths_are_drawn_with_their_probabilities(k, zeros):
     assert stats.binom.cdf(counts, 5000, weights / weights.sum()).min() > 1e-6
 
 
-def test_a_state_that_looked_hopeless_is_recovered():
-    emission = np.array([[0, -2000, 0.0], [0, 0, -5000]])
+@pytest.mark.parametrize("periods", [1, 100])
+def test_a_state_that_looked_hopeless_is_recovered(periods):
+    emission = np.repeat([[0, -2000, 0.0], [0, 0, -5000]], periods, axis=1) / periods
     chain = np.array([1.0, 0]), np.array([[0.5, 0.5], [0, 1]]), emission
-    assert run(markov.forward_log_likelihood, 1, chain)[0] == pytest.approx(-2000 + np.log(0.25))
-    assert not run(markov.draw_states, 3, chain, new_stream(np.random.default_rng(3))).any()
+    expected = -2000 + (3 * periods - 1) * np.log(0.5)
+    assert run(markov.forward_log_likelihood, 1, chain)[0] == pytest.approx(expected, rel=1e-12)
+    assert not run(markov.draw_states, 3 * periods, chain, new_stream(np.random.default_rng(3))).any()
 
 
 @pytest.mark.parametrize(
