@@ -12,12 +12,14 @@ import numpy as np
 
 from ppl.codegen.table import SMALL
 from ppl.graph.calls import Signature, Structure
-from ppl.graph.functions import ONE, ZERO
-from ppl.graph.node import Node, constant, walk
-from ppl.kernels.dense import segment_sums
+from ppl.graph.functions import FUNCTIONS, ONE, ZERO
+from ppl.graph.gradient import gradients
+from ppl.graph.node import Node, constant, substitute, walk
+from ppl.kernels.dense import linear_recursion, segment_sums
 
 _MOST_UNROLLED = 32
 _WIDEST_STRIDE = 8
+_SHORTEST_FILTER = 64
 _LARGEST_WEIGHT = 100.0
 
 
@@ -34,6 +36,8 @@ def lowered(roots: Sequence[Node], given: Container[Node], density: Node | None 
             rewritten = _regular_scatter(node, *args)
         elif node.op == "matmul":
             rewritten = _thin_product(args[0], args[1], *node.details.sizes)
+        elif node.op == "loop":
+            rewritten = _first_order_filter(node, args)
         elif node.op == "sum" and node in terms and args[0].size > SMALL:
             rewritten = _sum_of_logarithms(args[0])
         if rewritten or args != node.args:
@@ -91,6 +95,26 @@ def _thin_product(a: Node, b: Node, m: int, k: int, n: int, flip_a: int, flip_b:
     if flip_a:
         return _combined("add", (_apply("multiply", x, _slice(b, j, 1)) for j, x in enumerate(columns)))
     return Node("concat", tuple(_apply("sum", _apply("multiply", x, b)) for x in columns), m)
+
+
+def _first_order_filter(node: Node, args: tuple[Node, ...]) -> Node | None:
+    """A step that adds to a fixed multiple of its state, as in GARCH. What it adds can be vectorised."""
+    step = node.details
+    state, result, body = step.states[0], step.results[0], walk(step.results)
+    given = dict(zip([*step.states, *step.items, *step.captured], args, strict=True))
+    if len(step.states) > 1 or step.backward or step.length < _SHORTEST_FILTER:
+        return None
+    if any(inner.size > 1 or (inner.args and inner.op not in FUNCTIONS) for inner in body):
+        return None
+    if any(inner.op not in ("add", "multiply") for inner in body if inner.args and state in inner.variables):
+        return None
+    slope, rest = gradients({result: ONE}, [state])[0], substitute([result], {state: ZERO})[0]
+    if slope.touches({state, *step.items}) or not rest.touches(set(step.items)):
+        return None
+    for inner in walk([slope, rest], lambda inner: inner not in given):
+        given[inner] = _apply(inner.op, *(given[arg] for arg in inner.args)) if inner.args else inner
+    signature = Signature(linear_recursion, (step.length, None, None, None), None)
+    return Node("call", (given[state], given[slope], given[rest]), node.size, signature)
 
 
 def _terms(density: Node) -> set[Node]:

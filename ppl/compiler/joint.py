@@ -75,7 +75,7 @@ class Unknown:
 
     @cached_property
     def probes(self) -> np.ndarray:
-        """A few ordinary values in the support, the same in every run, at which rules test signs and ranks."""
+        """A few ordinary values in the support, always the same, at which rules test signs and ranks."""
         rng = np.random.default_rng(zlib.crc32(self.name.encode(errors="replace")))
         u = rng.uniform(0.2, 0.8, (_PROBES, self.size))
         if self.kind in ("definite", "correlation"):

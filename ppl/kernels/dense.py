@@ -216,3 +216,26 @@ def segment_sums(count: int, bounds: Ints, x: Floats, out: Floats) -> None:
         for i in range(bounds[j + 1] - bounds[j]):
             total = accumulate(total, segment[i])
         out[j] = total
+
+
+@kernel
+def linear_recursion(n: int, initial: Floats, slope: Floats, inputs: Floats, out: Floats) -> None:
+    """out[t + 1] = inputs[t] + slope × out[t]. Each step waits on the last, so four are taken at once."""
+    c, state = slope[0], initial[0]
+    squared = c * c
+    cubed, fourth = squared * c, squared * squared
+    out[0] = state
+    leaps = n // 4 if fourth < math.inf else 0
+    for t in range(0, 4 * leaps, 4):
+        first = inputs[t]
+        second = inputs[t + 1] + c * first
+        third = inputs[t + 2] + c * second
+        last = inputs[t + 3] + c * third
+        out[t + 1], out[t + 2], out[t + 3] = (
+            first + c * state,
+            second + squared * state,
+            third + cubed * state,
+        )
+        out[t + 4] = state = last + fourth * state
+    for t in range(4 * leaps, n):
+        out[t + 1] = state = inputs[t] + c * state
