@@ -26,7 +26,7 @@ from ppl.posterior import accuracy
 from ppl.runtime.program import target_of
 
 _PILOT, _MOST_DRAWS, _GOAL, _CHECKED = 1500, 40_000, 0.007, 400
-_FEWEST_IN_CHAIN, _WORST_RHAT, _SHOWN = 20, 1.1, 40
+_FEWEST_IN_CHAIN, _WORST_RHAT, _SHOWN, _NOTICEABLE = 20, 1.1, 40, 0.05
 _COARSE_POINTS, _FINE_POINTS, _FINE_DRAWS, _ROUGHNESS = (64, 256, 1024), 2048, 40, 0.15
 
 
@@ -201,4 +201,10 @@ class Integral:
             found = self.importance(draws)
             if set(found.doubts) <= set(self._doubts) or layout_of(self.sample)[1] < _FEWEST_IN_CHAIN:
                 return "importance", found
+            tamed = self.bridged(draws)
+            # Wild weights seldom overstate an integral, so an excess is mass that the chains have not seen.
+            if (found - tamed).log > max(2 * (found - tamed).nse, _NOTICEABLE):
+                return "importance", found
+            return "bridge", tamed
+        self.notes.append("Only the modes that the chains visited are counted.")
         return "bridge", self.bridged(draws)

@@ -71,6 +71,11 @@ class Latents:
             self.t = matching_t(points, NEW_DF + point.size, listed(short))
         noise, given = variable(self.x.size, "noise"), variable(self.x.size, "latents")
         ratio = density + 0.5 * total(form.whitened() ** 2.0) + form.log_normaliser()
+        if not self.layout:
+            # The normal depends on nothing, so it is factorised once.
+            for _ in range(_NEWTON_STEPS):
+                (self.start,) = evaluate([form.mean], {centre: self.start})
+            values = {centre: constant(self.start)}
         self._colour = Function([point, centre, noise], substitute([form.coloured(noise)], values))
         self._ratio = Function(
             [point, centre, given], substitute([ratio], values | form.blanket.shares(given))
@@ -88,12 +93,14 @@ class Latents:
         ratios, rows = np.empty(len(points)), max(_CELLS // self.x.size, 1)
         for first in range(0, len(points), rows):
             own, centre = slice(first, first + rows), self.start
-            for _ in range(_NEWTON_STEPS):
+            for _ in range(_NEWTON_STEPS if self.layout else 0):
                 (centre,) = self._colour(points[own], centre, np.zeros((1, self.x.size)))
             if isinstance(latents, np.ndarray):
                 x = latents[own]
             else:
-                (x,) = self._colour(points[own], centre, latents.standard_normal(centre.shape))
+                (x,) = self._colour(
+                    points[own], centre, latents.standard_normal((len(points[own]), self.x.size))
+                )
             ratios[own] = self._ratio(points[own], centre, x)[0][:, 0]
         return ratios - (self.t.log_density(points) if self.layout else 0.0)
 

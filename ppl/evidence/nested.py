@@ -32,6 +32,7 @@ from ppl.posterior.fit import Fit
 from ppl.runtime.options import whole_number
 
 _PRIOR_DRAWS = 50_000
+_ON_EDGE = "The density cannot be evaluated at the restriction. Write the restricted model and use compare."
 Point = dict[Unknown, np.ndarray]
 """The restricted value of each element, and NaN for those left free."""
 
@@ -67,6 +68,8 @@ def _point(fit: Fit, joint: Joint, at: Mapping[str, Any]) -> Point:
 
 def _pinned(joint: Joint, point: Point) -> Joint:
     """The free elements of a restricted unknown become a shorter unknown."""
+    if gone := [unknown for unknown in point if unknown not in joint.unknowns]:
+        raise ModelError(f"{listed(gone)} has singular noise, so it has no density at a point.")
     unknowns, replacements = [], {}
     for unknown in joint.unknowns:
         if unknown not in point:
@@ -94,6 +97,8 @@ def _pinned(joint: Joint, point: Point) -> Joint:
 def _slice(joint: Joint, point: Point, rng: np.random.Generator, draws: int | None) -> Estimate:
     """The integral of a density over all but the restricted elements."""
     rest = reduced(_pinned(reduced(joint, list(point)), point))
+    if any(term.density.is_constant and not np.isfinite(term.density.array).all() for term in rest.terms):
+        raise ModelError(_ON_EDGE)
     return Integral(rest, rng, labels=label_counts(joint)).automatic(draws)[1]
 
 
@@ -199,6 +204,7 @@ def savage_dickey(
         f"The log ordinates are {restricted.log - whole.log:.4f} in the posterior and "
         f"{ordinate.log:.4f} in the prior."
     ]
+    notes += [f"The factor {t.name!r} counts as likelihood." for t in joint.terms if t.role == "factor"]
     if null_priors is not None:
         null, density = _under_null(problem, point, null_priors), _conditional_ordinate(point)
         if not set(point).isdisjoint(prior.involved(joint, prior.restrictions(joint))) or (

@@ -48,11 +48,11 @@ def prior_joint(joint: Joint, unknowns: Sequence[Unknown], conditions: Sequence[
     return Joint(list(unknowns), terms, list(conditions))
 
 
-def _hits(prior: Joint, count: int, rng: np.random.Generator) -> int | None:
-    """How many draws meet the conditions. None if the prior has no draws, or they overflow."""
+def _hits(prior: Joint, count: int, rng: np.random.Generator) -> tuple[int, int]:
+    """How many draws meet the conditions, and how many were lost to overflow or could not be made."""
     values = draw_in_order(prior.unknowns, {}, count, rng)
     if len(values) < len(prior.unknowns):
-        return None
+        return 0, count
     conditional = {condition.name for condition in prior.conditions}
     usable, lost = np.ones(count, dtype=bool), 0
     for unknown in prior.unknowns:
@@ -60,7 +60,7 @@ def _hits(prior: Joint, count: int, rng: np.random.Generator) -> int | None:
         lost += 0 if unknown.name in conditional else int(np.sum(usable & ~defined))
         usable &= defined
     holds = evaluate([all_hold(prior.conditions)], values)[0][:, 0] != 0
-    return None if lost > count / 1000 else int(np.sum(holds & usable))
+    return int(np.sum(holds & usable)), lost
 
 
 def prior_mass(joint: Joint, rng: np.random.Generator) -> Estimate:
@@ -71,13 +71,14 @@ def prior_mass(joint: Joint, rng: np.random.Generator) -> Estimate:
     size = sum(unknown.size for unknown in prior.unknowns)
     batch, most = max(_CELLS // size, 100), max(_MOST_CELLS // size, 1000)
     drawn = min(_FIRST_DRAWS, batch)
-    if hits := _hits(prior, drawn, rng):
+    hits, lost = _hits(prior, drawn, rng)
+    if hits > 1000 * lost:
         odds = (drawn - hits) / hits
         if odds / most < _TOLERABLE**2:
             wanted = min(int(odds / _GOAL**2), most)
             while drawn < wanted:
                 count = min(batch, wanted - drawn)
-                hits, drawn = hits + (_hits(prior, count, rng) or 0), drawn + count
+                hits, drawn = hits + _hits(prior, count, rng)[0], drawn + count
             return Estimate(math.log(hits / drawn), math.sqrt((drawn - hits) / (hits * drawn)))
     return Integral(reduced(prior), rng).automatic()[1]
 

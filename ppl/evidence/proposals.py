@@ -21,7 +21,8 @@ from ppl.errors import ModelError
 from ppl.graph.node import Node, evaluate
 from ppl.runtime.program import target_of
 
-_DEFENCE, _FOLLOWED = 0.03, 12
+_DEFENCE, _GOOD_ENOUGH = 0.03, 0.5
+_FOLLOWED, _MOST_ADDED, _ROUNDS = 12, 8, 4
 
 
 class Proposal(Protocol):
@@ -94,7 +95,9 @@ class Core:
         )
         start = mixture.joined(old, 0.5)
         return Core(
-            self.move, self.target, refine(Pool(self.target, rng), start, 0.7, 4).joined(mixture, 0.2)
+            self.move,
+            self.target,
+            refine(Pool(self.target, rng), start, _GOOD_ENOUGH, _ROUNDS).joined(mixture, 0.2),
         )
 
 
@@ -109,12 +112,31 @@ def surveyed(target: Target, points: np.ndarray, rng: np.random.Generator) -> Su
     return survey
 
 
+def _is_plain(survey: Survey) -> bool:
+    """Whether a t at a lone mode is nearly enough."""
+    pool, peak = Pool(survey.target, survey.rng), survey.mixture(NEW_DF).fattened(_DEFENCE)
+    pool.add(peak, 300 + 30 * peak.dim)
+    return len(survey.modes) == 1 and pool.efficiency(peak) > _GOOD_ENOUGH
+
+
+def _through(survey: Survey, points: np.ndarray) -> TMixture:
+    """Posterior draws show an awkward shape for nothing, and the modes stand for what the chains missed."""
+    survey.scour()
+    peaks, rng = survey.mixture(NEW_DF, evenness=0.2), survey.rng
+    extra = min(len(points) // (peaks.dim * (peaks.dim + 3) + 100), _MOST_ADDED)
+    start = seeded(peaks, points[rng.integers(len(points), size=extra)], 0.5) if extra else peaks
+    fitted = fit_mixture(start, points, np.full(len(points), 1 / len(points)), 15, rng)
+    return refine(Pool(survey.target, rng), fitted.joined(peaks, 0.15), _GOOD_ENOUGH, _ROUNDS)
+
+
 def core_by_search(joint: Joint, batch: Batch, rng: np.random.Generator) -> tuple[Core, bool]:
     """Also says whether the search ran out of new modes."""
     move = whole_move(joint)
-    target = target_of(move, gradient=False)
-    found = approximate(surveyed(target, located(move.location, batch), rng))
-    return Core(move, target, found.mixture), found.exhausted
+    target, points = target_of(move, gradient=False), located(move.location, batch)
+    survey = surveyed(target, points, rng)
+    helpful = len(points) >= 100 * target.dim and not _is_plain(survey)
+    mixture = _through(survey, points) if helpful else approximate(survey).mixture
+    return Core(move, target, mixture), survey.exhausted
 
 
 def core_from_draws(joint: Joint, batch: Batch) -> Core:

@@ -1,5 +1,8 @@
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import stats
 
 import ppl
 from tests.evidence import examples
@@ -16,6 +19,14 @@ def test_two_successes_in_ten():
     found = model.sample("mh", draws=100, seed=1).marginal_likelihood()
     assert (found.method, found.nse) == ("exact", 0)
     assert np.exp(found.log) == pytest.approx(1 / 11, rel=1e-12)
+
+
+@settings(derandomize=True, deadline=None, max_examples=12, database=None)
+@given(st.integers(1, 30), st.integers(2, 6), st.floats(0.1, 20), st.floats(0.01, 100))
+def test_any_conjugate_regression_is_exact(rows, columns, shape, scale):
+    X, y = examples.regressors(rows, columns)
+    found = examples.conjugate(X, y, shape, scale).sample(draws=4, seed=1).marginal_likelihood("exact")
+    assert found.log == pytest.approx(examples.conjugate_answer(X, y, shape, scale), abs=1e-8)
 
 
 @pytest.mark.parametrize("method", ["exact", "chib"])
@@ -68,8 +79,6 @@ def test_draws_that_were_not_kept_are_made_again(method):
 
 
 def test_chib_takes_blocks_without_a_conditional():
-    from scipy import stats
-
     model = ppl.Model()
     beta = model.random("beta", ppl.Normal(0, 2), shape=3)
     model.observe("y", ppl.Normal(X @ beta, var=model.random("sigma2", ppl.LogNormal(0, 1))), Y)
