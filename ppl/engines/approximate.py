@@ -20,9 +20,9 @@ from ppl.engines.particles import Swarm
 from ppl.engines.search import Survey
 from ppl.engines.target import Target
 
-_PLAIN, _GOOD, _POOR, _MILD = 0.7, 0.85, 0.5, 0.4
+_CLOSE, _PLAIN, _ENOUGH, _POOR, _MILD = 0.85, 0.7, 0.65, 0.5, 0.4
 _PROBE = 5.0
-_DEFENCE, _MOST_COMPONENTS, _MOST_ROUNDS = 0.03, 30, 14
+_DEFENCE, _MOST_COMPONENTS, _MOST_ROUNDS, _CHEAP_ROUND = 0.03, 30, 14, 2500
 
 
 class Pool:
@@ -31,6 +31,10 @@ class Pool:
     def __init__(self, target: Target, rng: np.random.Generator) -> None:
         self.target, self.rng = target, rng
         self.points, self.values = np.zeros((0, target.dim)), np.zeros(0)
+        self.log_weights, self.level = np.zeros(0), -np.inf
+        """The exponentials of the weights sum to that of `level`, an estimate of the target's integral."""
+        self.seen = 0.0
+        """How many independent draws the weighted points are worth."""
         self._intensities = np.zeros(0)
         self._sources: list[tuple[TMixture, int]] = []
         self._densities: dict[TMixture, np.ndarray] = {}
@@ -40,34 +44,34 @@ class Pool:
         values = self.target.log_density(points)
         points, values = points[values > -np.inf], values[values > -np.inf]
         self._sources.append((mixture, count))
-        new = np.logaddexp.reduce([source.log_density(points) + np.log(n) for source, n in self._sources])
-        old = np.logaddexp(self._intensities, mixture.log_density(self.points) + np.log(count))
+        new = np.array([source.log_density(points) + np.log(n) for source, n in self._sources])
+        top = new.max(0)
+        old = np.logaddexp(self._intensities, self._log_density(mixture) + np.log(count))
+        self._densities[mixture] = np.append(self._densities[mixture], new[-1] - np.log(count))
         self.points, self.values = np.concatenate([self.points, points]), np.append(self.values, values)
-        self._intensities = np.append(old, new)
+        self._intensities = np.append(old, top + np.log(np.exp(new - top).sum(0)))
+        self.log_weights = self.values - self._intensities
+        if len(self.values):
+            self.level = log_mean(self.log_weights) + float(np.log(len(self.values)))
+            self.seen = effective_size(np.exp(self.log_weights - self.level))
 
-    @property
-    def log_weights(self) -> np.ndarray:
-        """Their exponentials sum to an estimate of the target's integral."""
-        return self.values - self._intensities
-
-    @property
-    def level(self) -> float:
-        return log_mean(self.log_weights) + float(np.log(len(self.values)))
+    def _log_density(self, mixture: TMixture) -> np.ndarray:
+        known = self._densities.setdefault(mixture, np.zeros(0))
+        if len(known) < len(self.points):
+            self._densities[mixture] = np.append(known, mixture.log_density(self.points[len(known) :]))
+        return self._densities[mixture]
 
     def excess(self, mixture: TMixture) -> np.ndarray:
         """The log of each point's part in the mean squared weight that `mixture` would give."""
-        known = self._densities.get(mixture, np.zeros(0))
-        self._densities[mixture] = known = np.append(known, mixture.log_density(self.points[len(known) :]))
-        return self.log_weights + self.values - known - 2 * self.level
+        return self.log_weights + self.values - self._log_density(mixture) - 2 * self.level
 
     def efficiency(self, mixture: TMixture) -> float:
         """What one weighted draw from `mixture` would be worth, 1 / (1 + cv²)."""
         if len(self.values) < 2:
             return 0.0
-        seen = effective_size(normalised(self.log_weights))
         # A few points cannot vouch for any mixture, least of all one that was fitted to them.
-        doubt = min(1.0, seen / (10 * self.target.dim + 20))
-        return doubt * float(np.exp(-max(log_mean(self.excess(mixture)) + np.log(len(self.values)), 0.0)))
+        doubt = min(1.0, self.seen / (10 * self.target.dim + 20))
+        return doubt / max(float(np.exp(np.minimum(self.excess(mixture), 600.0)).sum()), 1.0)
 
 
 @dataclass
@@ -150,7 +154,7 @@ def _one_t(survey: Survey, pool: Pool) -> TMixture:
     tails = (5.0, 10.0, 20.0 + dim, 50.0 + 5 * dim)
     choices = [TMixture([1.0], [centre], [covariance * (1 - 1.5 / df)], df) for df in tails]
     # Only draws from far out can show what light tails would cost.
-    even = effective_size(normalised(pool.log_weights)) > 0.8 * count
+    even = pool.seen > 0.8 * count
     pool.add(TMixture([1.0], [centre], [1.5 * covariance], 4.0), count // 2 if even else count)
     core = max(choices, key=pool.efficiency)
     share = float(np.clip(0.95 - pool.efficiency(core), 0.04, 0.25)) / 3
@@ -182,7 +186,7 @@ def _with_tails(target: Target, core: TMixture, mode: np.ndarray) -> TMixture:
 
 
 def _round_size(dim: int, components: int) -> int:
-    return min(600 + (60 * dim + 2 * dim**2) * (1 + components // 2), 8000)
+    return min(600 + (30 * dim + 2 * dim**2) * (1 + components // 2), 6000)
 
 
 def _defended(mixture: TMixture, share: float) -> TMixture:
@@ -202,37 +206,56 @@ def _scouts(pool: Pool, mixture: TMixture, proposal: TMixture) -> TMixture:
     return TMixture(np.ones(len(places)), places, mixture.scales[mixture.log_terms(places).argmax(1)], 5.0)
 
 
-def refine(pool: Pool, mixture: TMixture, goal: float = _GOOD, rounds: int = _MOST_ROUNDS) -> TMixture:
-    """Rounds of drawing, adding components where the weights are high, and EM, while they pay."""
-    rng, dim = pool.rng, pool.target.dim
+def _guarded(pool: Pool, mixture: TMixture, goal: float) -> TMixture:
+    """What is proposed from: small components get more than their share, and a poor fit gets a defence."""
+    evened = mixture.weights + 0.05 * np.sqrt(mixture.weights / len(mixture))
+    mixture = TMixture(evened, mixture.locations, mixture.scales, mixture.df)
+    light = mixture.fattened(min(_DEFENCE, (1 - goal) / 4))
+    return light if pool.efficiency(light) >= _PLAIN else _defended(mixture, 0.12)
+
+
+def _refitted(pool: Pool, mixture: TMixture, proposal: TMixture) -> TMixture:
+    dim, excess = mixture.dim, pool.excess(proposal)
+    # Plain EM would leave thin places thin, and it is there that a chain sticks.
+    thinness = np.maximum(excess - pool.log_weights + pool.level, 0.0)
+    # It costs most far from the centre, so the fit leans that way too.
+    centre, spread = mixture.moments()
+    reach = np.log1p(TMixture([1.0], [centre], [spread], np.inf).distances(pool.points)[:, 0] / dim)
+    weights = softened(pool.log_weights + (thinness + np.minimum(reach, 4.0)) / 2, 10 * dim + 20)
+    room = min(int(pool.seen / (dim * (dim + 3) + 40)), _MOST_COMPONENTS) - len(mixture)
+    if room > 0:
+        chosen = systematic(normalised(excess), min(room, 4 + len(mixture) // 4), pool.rng)
+        mixture = seeded(mixture, pool.points[np.unique(chosen)], 0.1)
+    return fit_mixture(mixture, pool.points, weights, 6, pool.rng)
+
+
+def refine(
+    pool: Pool, mixture: TMixture, goal: float = _ENOUGH, rounds: int = _MOST_ROUNDS, least: int = 1
+) -> TMixture:
+    """Rounds of drawing, adding components where the weights are high, and EM, while they pay.
+
+    A mixture is judged against `goal` on draws that it was not fitted to, and then fitted to those as well.
+    """
+    dim = pool.target.dim
     mixture = TMixture(mixture.weights, mixture.locations, mixture.scales, np.minimum(mixture.df, 30))
     tried: list[TMixture] = []
     scores = [0.0]
     for round_ in range(rounds):
         pool.add(_defended(mixture, 0.5), _round_size(dim, len(mixture)))
-        if round_ >= 2 and len(pool.values) > dim + 1:
+        if round_ and len(pool.values) > dim + 1:
             pool.add(_scouts(pool, mixture, tried[-1]), _round_size(dim, len(mixture)) // 3)
-        tried.append(mixture.fattened(min(_DEFENCE, (1 - goal) / 4)))
         if len(pool.values) <= dim + 1:
+            tried.append(mixture.fattened(_DEFENCE))
             mixture = TMixture(mixture.weights, mixture.locations, mixture.scales / 4, mixture.df)
             continue
-        if pool.efficiency(tried[-1]) < _PLAIN:
-            tried[-1] = _defended(mixture, 0.12)
+        tried.append(_guarded(pool, mixture, goal))
         scores.append(pool.efficiency(tried[-1]))
+        mixture = _refitted(pool, mixture, tried[-1])
         level = len(scores) > 5 and max(scores[-3:]) < 1.05 * max(scores[:-3])
-        if scores[-1] > goal or (level and (min(scores[-2:]) > 0.85 * max(scores) or max(scores) < 0.03)):
+        stalled = level and (min(scores[-2:]) > 0.85 * max(scores) or max(scores) < 0.03)
+        if stalled or (scores[-1] > goal and len(tried) >= least):
             break
-        excess = pool.excess(tried[-1])
-        # Plain EM would leave thin places thin, and it is there that a chain sticks.
-        thinness = np.maximum(excess - pool.log_weights + pool.level, 0.0)
-        weights = softened(pool.log_weights + thinness / 2, 10 * dim + 20)
-        seen = effective_size(normalised(pool.log_weights))
-        room = min(int(seen / (dim * (dim + 3) + 40)), _MOST_COMPONENTS) - len(mixture)
-        if room > 0 and round_:
-            chosen = systematic(normalised(excess), min(room, 2 + len(mixture) // 4), rng)
-            mixture = seeded(mixture, pool.points[np.unique(chosen)], 0.1)
-        mixture = fit_mixture(mixture, pool.points, weights, 8, rng)
-    return max(tried[-4:], key=pool.efficiency)
+    return max([*tried[-2:], _guarded(pool, mixture, goal)], key=pool.efficiency)
 
 
 def _tempered(survey: Survey, rng: np.random.Generator) -> TMixture | None:
@@ -247,7 +270,7 @@ def _tempered(survey: Survey, rng: np.random.Generator) -> TMixture | None:
     return mixture.chosen(np.arange(len(mixture)) < len(mixture) - 1)
 
 
-def improve(survey: Survey, pool: Pool, mixture: TMixture, goal: float = _GOOD) -> Approximation:
+def improve(survey: Survey, pool: Pool, mixture: TMixture, goal: float = _ENOUGH) -> Approximation:
     """Refine a first guess, after tempering if it is poor."""
     target, rng = survey.target, survey.rng
     pool.add(mixture.fattened(0.15), _round_size(target.dim, len(mixture)))
@@ -256,7 +279,8 @@ def improve(survey: Survey, pool: Pool, mixture: TMixture, goal: float = _GOOD) 
     hard = pool.efficiency(mixture) < _POOR or not target.smooth
     if hard and (cooled := _tempered(survey, rng)) is not None:
         mixture = cooled.joined(survey.mixture(NEW_DF, evenness=0.2), 0.1)
-    mixture = refine(pool, mixture, goal)
+    # The scouts need a few rounds to find a ridge that no draw has been near.
+    mixture = refine(pool, mixture, goal, least=3)
     if len(pool.values) and survey.follow(pool.points[np.argsort(-pool.excess(mixture))[:4]], 4):
         survey.scour()
         if (found := survey.mixture(NEW_DF)).weights @ _uncovered(pool, mixture, found.locations) > 1e-3:
@@ -281,8 +305,9 @@ def approximate(survey: Survey, patient: bool = True) -> Approximation:
         if fit <= _PLAIN:
             survey.scour()
         if len(survey.important) == 1:
-            if fit > _PLAIN or (fit <= _MILD and not patient):
+            cheap = _round_size(mixture.dim, len(mixture)) <= _CHEAP_ROUND
+            if fit > (_CLOSE if cheap else _PLAIN) or (fit <= _MILD and not patient):
                 return replace(describe(survey, pool, mixture), tailored=True)
             if fit > _MILD:
-                return describe(survey, pool, refine(pool, mixture.chosen(mixture.df > 3), _PLAIN, 4))
+                return describe(survey, pool, refine(pool, mixture.chosen(mixture.df > 3), _POOR, 4))
     return improve(survey, pool, survey.mixture(NEW_DF, evenness=0.2))

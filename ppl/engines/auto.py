@@ -9,7 +9,7 @@ from ppl.engines import leaps
 from ppl.engines.approximate import approximate, report_modes
 from ppl.engines.base import ENGINES, Engine, Report, State
 from ppl.engines.frame import recent, windows
-from ppl.engines.leaps import DRIFTS, LEAPS, MIRRORED
+from ppl.engines.leaps import DRIFTS, LEANING, LEAPS, RESCUES, UPRIGHT
 from ppl.engines.metropolis import MH, holding_time, is_walking
 from ppl.engines.nuts import NUTS
 from ppl.engines.search import find_modes
@@ -20,7 +20,7 @@ from ppl.kernels.calls import Call
 _MIXTURE, _NUTS, _MH, _SLICE = range(4)
 _DELEGATES: dict[int, Engine] = {_NUTS: NUTS(), _MH: MH(), _SLICE: Slice()}
 _LARGEST_SEARCH, _LARGEST_TEMPERED = 30, 12
-_LONGEST_HOLD, _MOST_LEAPS, _NEARLY_NORMAL = 15.0, 8, 0.9
+_LONGEST_HOLD, _MOST_LEAPS, _RESCUE_TIERS, _NEARLY_NORMAL = 15.0, 8, 3, 0.9
 
 
 def _local_choice(target: Target) -> int:
@@ -71,7 +71,9 @@ class Auto(Engine):
         if choice == _MIXTURE:
             state = super().start(shared, target, x, rng)
             leaps.start_leaps(state, target, x, *_moves_for(state), rng)
-            state["tuning"][MIRRORED] = _is_tailored(state) and state["efficiency"][0] > _NEARLY_NORMAL
+            state["tuning"][RESCUES] = 0 if target.moves else _RESCUE_TIERS
+            if state["tuning"][LEAPS] == 1:
+                leaps.lean(state, _is_tailored(state) and state["efficiency"][0] > _NEARLY_NORMAL)
         else:
             state = _DELEGATES[choice].start(shared, target, x, rng)
         # "last" is the sweep of the last adaptation, and "searched" whether a block was searched for modes.
@@ -155,6 +157,7 @@ class Auto(Engine):
                 self._switch(state, {"choice": np.array([_NUTS])}, target, x, rng)
                 return
             tuning[LEAPS], tuning[DRIFTS] = min(tuning[LEAPS] + 1, _MOST_LEAPS), tuning[DRIFTS] + 1
+            tuning[LEANING] = UPRIGHT
         leaps.adapt_leaps(state, target.moves, history, warmup, rng)
 
     def report(self, states: list[State]) -> Report:

@@ -1,52 +1,64 @@
 """Fitting a mixture of t densities to weighted points by EM (Hoogerheide, Opschoor and van Dijk 2012)."""
 
-import math
-
 import numpy as np
 
-from ppl.engines.mixture import CONSTANT, DF, LOCATION, TMixture, row_width, squared_distance
-from ppl.kernels.native import Floats, kernel
-from ppl.kernels.pointers import shifted
+from ppl.engines.mixture import BLOCK, DF, LOCATION, TMixture, block_shares, block_work, row_width
+from ppl.kernels.native import Floats, inline, kernel
+from ppl.kernels.pointers import accumulate, shifted
 
 # A component's sums, followed by its first and second moments about its location.
 _MASS, _SQUARES, _PRECISION, _LOG_PRECISION, _MOMENTS = range(5)
 NEW_DF, _LEAST_DF, _MOST_DF = 8.0, 3.5, 30.0
-_MOST_POINTS = 8000
+_LEAST_POINTS, _POINTS_PER_PARAMETER = 1500, 10
+
+
+@inline
+def _dot(first: Floats, second: Floats) -> float:
+    total = 0.0
+    for n in range(BLOCK):
+        total = accumulate(total, first[n] * second[n])
+    return total
 
 
 @kernel
 def _expect(
-    rows: Floats, count: int, dim: int, points: Floats, weights: Floats, size: int, work: Floats, out: Floats
-) -> None:
+    rows: Floats, count: int, dim: int, points: Floats, weights: Floats, size: int, work: Floats,
+    room: Floats, out: Floats,
+) -> None:  # fmt: skip
     """The E step, in which a t is a normal whose precision is multiplied by a latent gamma variate."""
-    shares, ratios, logs = work, shifted(work, count), shifted(work, 2 * count)
-    offset = shifted(work, 3 * count)
-    for n in range(size):
-        x, largest, total = shifted(points, n * dim), -math.inf, 0.0
+    own_weights, pulls, pulled, offsets = (
+        room,
+        shifted(room, BLOCK),
+        shifted(room, 2 * BLOCK),
+        shifted(room, 3 * BLOCK),
+    )
+    for first in range(0, size, BLOCK):
+        used = min(BLOCK, size - first)
+        block_shares(rows, count, dim, shifted(points, first * dim), used, work)
+        for n in range(BLOCK):
+            own_weights[n] = weights[first + n] if n < used else 0.0
+            work[n] = own_weights[n] / work[BLOCK + n]
         for k in range(count):
-            row = shifted(rows, k * row_width(dim))
-            ratios[k] = 1.0 + squared_distance(row, dim, x) / row[DF]
-            logs[k] = math.log(ratios[k])
-            shares[k] = row[CONSTANT] - 0.5 * (row[DF] + dim) * logs[k]
-            largest = max(largest, shares[k])
-        for k in range(count):
-            shares[k] = math.exp(shares[k] - largest) if shares[k] > largest - 7.0 else 0.0
-            total += shares[k]
-        for k in range(count):
-            if not shares[k] > 0.0:
-                continue
             row, sums = shifted(rows, k * row_width(dim)), shifted(out, k * (_MOMENTS + dim + dim * dim))
-            mass = weights[n] * shares[k] / total
-            pull = mass * (1.0 + dim / row[DF]) / ratios[k]
+            masses, mass, pull, most = shifted(work, (2 + dim + 3 * k) * BLOCK), 0.0, 0.0, 1.0 + dim / row[DF]
+            for n in range(BLOCK):
+                masses[n] *= work[n]
+                pulls[n] = masses[n] * most / (1.0 + masses[BLOCK + n])
+                mass, pull = accumulate(mass, masses[n]), accumulate(pull, pulls[n])
             sums[_MASS] += mass
-            sums[_SQUARES] += mass * weights[n]
+            sums[_SQUARES] += _dot(masses, own_weights)
             sums[_PRECISION] += pull
-            sums[_LOG_PRECISION] -= mass * logs[k]
+            sums[_LOG_PRECISION] -= _dot(masses, shifted(masses, 2 * BLOCK))
             for i in range(dim):
-                offset[i] = x[i] - row[LOCATION + i]
-                sums[_MOMENTS + i] += pull * offset[i]
+                column, offset = shifted(work, (2 + i) * BLOCK), shifted(offsets, i * BLOCK)
+                place, total = row[LOCATION + i], 0.0
+                for n in range(BLOCK):
+                    offset[n] = column[n] - place
+                    pulled[n] = pulls[n] * offset[n]
+                    total = accumulate(total, pulled[n])
+                sums[_MOMENTS + i] += total
                 for j in range(i + 1):
-                    sums[_MOMENTS + dim + i * dim + j] += pull * offset[i] * offset[j]
+                    sums[_MOMENTS + dim + i * dim + j] += _dot(pulled, shifted(offsets, j * BLOCK))
 
 
 def normalised(log_weights: np.ndarray) -> np.ndarray:
@@ -113,17 +125,21 @@ def fit_mixture(
     mixture: TMixture, points: np.ndarray, weights: np.ndarray, iterations: int, rng: np.random.Generator
 ) -> TMixture:
     """Improve a mixture of finite degrees of freedom, and drop the components that no point needs."""
-    most = max(_MOST_POINTS, 4 * len(mixture) * mixture.dim**2)
+    most = max(_LEAST_POINTS, _POINTS_PER_PARAMETER * len(mixture) * (mixture.dim + 3) ** 2 // 2)
     # Light points are thinned at random and made heavier, which leaves every sum unbiased.
-    floor = weights.sum() / most
-    kept = weights > floor * rng.random(len(weights))
-    points, weights = np.ascontiguousarray(points[kept]), np.maximum(weights[kept], floor)
+    # Going partly by their roots leaves a minor mode some points.
+    roots = np.sqrt(weights)
+    chances = np.minimum(most / 2 * (weights / weights.sum() + roots / roots.sum()), 1.0)
+    kept = chances > rng.random(len(weights))
+    points, weights = np.ascontiguousarray(points[kept]), weights[kept] / chances[kept]
     anchor, count, dim = mixture, len(mixture), mixture.dim
+    work = block_work(count, dim), np.zeros((3 + dim) * BLOCK)
     for _ in range(iterations):
-        sums, work = np.zeros((count, _MOMENTS + dim + dim * dim)), np.zeros(3 * count + dim)
-        _expect(mixture.rows, count, dim, points, weights, len(points), work, sums)
+        sums = np.zeros((count, _MOMENTS + dim + dim * dim))
+        _expect(mixture.rows, count, dim, points, weights, len(points), *work, sums)
         mixture = _maximise(mixture, sums, anchor)
-    return mixture.chosen(mixture.weights > 2e-4)
+    needed = mixture.weights > 5e-5
+    return mixture if needed.all() else mixture.chosen(needed)
 
 
 def seeded(mixture: TMixture, places: np.ndarray, share: float) -> TMixture:

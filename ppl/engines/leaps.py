@@ -25,20 +25,23 @@ from ppl.engines.mixture import (
 from ppl.engines.moves import accepts, chance, copy, status
 from ppl.engines.target import Target, has_moved, log_density
 from ppl.kernels.calls import Call, integers, vector
-from ppl.kernels.native import Floats, Ints, jit, kernel
+from ppl.kernels.native import Floats, Ints, inline, jit, kernel
 from ppl.kernels.pointers import floats_at, shifted
 from ppl.kernels.stream import gamma, uniform
 
 # The entries of state["tuning"]. Weights are measured from LEVEL, the log of the target's integral. AGE
-# counts tuning steps, and is negative once tuning is over. If MIRRORED is set, leaps lean to the far side of
-# the centre, which makes means more precise than independent draws would, at a small cost to variances.
-LEAPS, DRIFTS, STRIDE, AGE, LEVEL, MIRRORED = range(6)
+# counts tuning steps, and is negative once tuning is over. RESCUES counts the tiers of `_rescue`.
+LEAPS, DRIFTS, STRIDE, AGE, LEVEL, LEANING, RESCUES = range(7)
+# How leaps lean to the far side of the centre, which makes means more precise than independent draws would,
+# at some cost to variances: not at all, within one component, or by a choice among several draws.
+UPRIGHT, MIRRORED, PAIRED = range(3)
 # The entries of state["counts"].
 PROPOSED, ACCEPTED, TOTAL, SQUARES, LARGEST = range(5)
 DRIFT_GOAL = 0.35
-_MIRROR_STRIDE = -math.sqrt(1 - 0.25**2)
+_MIRROR_STRIDE = -math.sqrt(1 - 0.45**2)
+_PARTY, _TIER = 6, 3
 
-_HANDLE, _STREAM, _X, _MEMO, _ROWS, _TUNING, _COUNTS, _TRIAL = range(8)
+_HANDLE, _STREAM, _X, _MEMO, _ROWS, _TUNING, _COUNTS, _TRIAL, _FRAME, _ROOM = range(10)
 
 
 @jit
@@ -65,18 +68,89 @@ def drift(
     scatter(row, dim, centre, stride * math.sqrt(variance), stream, out)
 
 
+@inline
+def _partner(
+    rows: Floats, count: int, dim: int, frame: Floats, x: Floats, stream: Ints, room: Floats
+) -> Floats:
+    """Pair off `x` and some draws from the mixture, the most opposed first, and return the partner of `x`.
+
+    The pairing takes no notice of which point is `x`, so the move is reversible for the mixture. Angles are
+    measured from the centre of the component `frame`, on its scale.
+    """
+    whitened, products = shifted(room, _PARTY * dim), shifted(room, 2 * _PARTY * dim)
+    sizes = shifted(products, _PARTY * _PARTY)
+    for j in range(dim):
+        room[j] = x[j]
+    for a in range(_PARTY):
+        point, z = shifted(room, a * dim), shifted(whitened, a * dim)
+        if a:
+            mixture_draw(rows, count, dim, stream, point)
+        size = float(dim)
+        for i in range(dim):
+            total = 0.0
+            for j in range(i + 1):
+                total += frame[LOCATION + dim + i * dim + j] * (point[j] - frame[LOCATION + j])
+            z[i], size = total, size + total * total
+        # An outlier would otherwise be everyone's first choice, and is seldom accepted.
+        sizes[a] = 1.0 / math.sqrt(size)
+        for b in range(a):
+            total = 0.0
+            for i in range(dim):
+                total += z[i] * whitened[b * dim + i]
+            products[a * _PARTY + b] = total * sizes[a] * sizes[b]
+    taken = 0
+    for _ in range(_PARTY // 2):
+        least, first, second = math.inf, 1, 0
+        for a in range(_PARTY):
+            for b in range(a):
+                if (products[a * _PARTY + b] < least) & (taken & (1 << a | 1 << b) == 0):
+                    least, first, second = products[a * _PARTY + b], a, b
+        if second == 0:
+            break
+        taken |= 1 << first | 1 << second
+    return shifted(room, first * dim)
+
+
+@inline
+def _rescue(
+    handle: Ints, rows: Floats, count: int, dim: int, x: Floats, memo: np.ndarray, tuning: np.ndarray,
+    stream: Ints, trial: Floats,
+) -> None:  # fmt: skip
+    """Drifts for a chain that is where the mixture is thin, and from which it would seldom leap.
+
+    Each tier acts only above some weight and refuses to go below it, so it is reversible on its own.
+    """
+    floor, moves = tuning[LEVEL], 1
+    for _ in range(int(tuning[RESCUES])):
+        floor, moves = floor + math.log(_TIER), moves * _TIER
+        if not memo[0] - memo[1] > floor:
+            return
+        for _ in range(moves):
+            drift(rows, count, dim, x, memo[1], 0.1 + 0.6 * uniform(stream), stream, trial)
+            value, guide = log_density(handle, trial), mixture_log_density(rows, count, dim, trial)
+            if value - guide > floor and accepts(stream, (value - guide) - (memo[0] - memo[1])):
+                memo[0], memo[1] = value, guide
+                for j in range(dim):
+                    x[j] = trial[j]
+
+
 @kernel
 def _step(table: Ints) -> int:
     handle, stream, x = integers(table, _HANDLE), integers(table, _STREAM), vector(table, _X)
     memo, tuning, counts = vector(table, _MEMO), vector(table, _TUNING), vector(table, _COUNTS)
     rows, count, dim = floats_at(table[4 * _ROWS]), table[4 * _ROWS + 1], len(x)
     here, trial = floats_at(table[4 * _X]), floats_at(table[4 * _TRIAL])
+    frame, room = floats_at(table[4 * _FRAME]), floats_at(table[4 * _ROOM])
     if has_moved(handle) or math.isnan(memo[0]):
         memo[0], memo[1] = log_density(handle, here), mixture_log_density(rows, count, dim, here)
     for move in range(int(tuning[LEAPS] + tuning[DRIFTS])):
         leaping = move < tuning[LEAPS]
-        if leaping and not tuning[MIRRORED]:
+        if leaping and tuning[LEANING] == UPRIGHT:
             mixture_draw(rows, count, dim, stream, trial)
+        elif leaping and tuning[LEANING] == PAIRED:
+            partner = _partner(rows, count, dim, frame, here, stream, room)
+            for j in range(dim):
+                trial[j] = partner[j]
         else:
             drift(
                 rows, count, dim, here, memo[1], _MIRROR_STRIDE if leaping else tuning[STRIDE], stream, trial
@@ -98,12 +172,15 @@ def _step(table: Ints) -> int:
             tuning[AGE] += 1.0
             growth = math.exp(2.0 * (chance(log_ratio) - DRIFT_GOAL) / (tuning[AGE] + 3.0) ** 0.6)
             tuning[STRIDE] = min(tuning[STRIDE] * growth, 0.8)
+    _rescue(handle, rows, count, dim, here, memo, tuning, stream, trial)
     return status(handle)
 
 
 def bind(state: State, target: Target, x: np.ndarray, stream: np.ndarray) -> Call:
     kept = (state[key] for key in ("rows", "tuning", "counts"))
-    return Call(_step, target.handle, stream, x, np.full(2, np.nan), *kept, np.zeros(2 * target.dim))
+    trial, room = np.zeros(2 * target.dim), np.zeros(_PARTY * (2 * target.dim + _PARTY + 1))
+    frame = state.get("frame", state["rows"])
+    return Call(_step, target.handle, stream, x, np.full(2, np.nan), *kept, trial, frame, room)
 
 
 def start_leaps(
@@ -111,12 +188,20 @@ def start_leaps(
 ) -> None:
     """Add what the step needs to a state that holds a mixture, and start `x` at a weighted draw from it."""
     level = state["level"][0] if "level" in state else 0.0
-    state["tuning"], state["counts"] = np.array([leaps, drifts, 0.5, 0.0, level, 0.0]), np.zeros(5)
+    state["tuning"], state["counts"] = np.array([leaps, drifts, 0.5, 0.0, level, 0.0, 0.0]), np.zeros(5)
     mixture = TMixture.from_state(state)
     points = mixture.draw(10, rng)
     log_weights = target.log_density(points) - mixture.log_density(points)
     if log_weights.max() > -np.inf:
         x[:] = points[systematic(normalised(log_weights), 1, rng)[0]]
+
+
+def lean(state: State, mirror: bool) -> None:
+    """Make the leaps antithetic. A `mirror` is cheaper, but suits only a mixture that is nearly one t."""
+    state["tuning"][LEANING] = MIRRORED if mirror else PAIRED
+    if not mirror:
+        centre, spread = TMixture.from_state(state).moments()
+        state["frame"] = TMixture([1.0], [centre], [spread], np.inf).rows
 
 
 def is_rough(state: State) -> bool:

@@ -17,7 +17,7 @@ from ppl.kernels.stream import gamma, normal, uniform
 # Compiled code sees one row for each component: these four numbers, the location, the inverse of the
 # scale's Cholesky factor, and that factor.
 WEIGHT, CUMULATIVE, DF, CONSTANT, LOCATION = range(5)
-_BLOCK = 128
+BLOCK = 128
 _NORMAL_DF = 1e30
 
 
@@ -86,51 +86,67 @@ def mixture_draw(rows: Floats, count: int, dim: int, stream: Ints, out: Floats) 
     scatter(row, dim, shifted(row, LOCATION), stretch, stream, out)
 
 
-@jit
-def _block_terms(row: Floats, dim: int, columns: Floats, z: Floats, terms: Floats) -> None:
-    """`component_log_density` at a block of points that is stored by columns, so that the loops vectorise."""
-    for n in range(_BLOCK):
-        terms[n] = 0.0
+@inline
+def _block_distances(row: Floats, dim: int, columns: Floats, z: Floats, out: Floats) -> None:
+    for n in range(BLOCK):
+        out[n] = 0.0
     for i in range(dim):
-        for n in range(_BLOCK):
+        for n in range(BLOCK):
             z[n] = 0.0
         for j in range(i + 1):
             entry, place = row[LOCATION + dim + i * dim + j], row[LOCATION + j]
-            column = shifted(columns, j * _BLOCK)
-            for n in range(_BLOCK):
+            column = shifted(columns, j * BLOCK)
+            for n in range(BLOCK):
                 z[n] += entry * (column[n] - place)
-        for n in range(_BLOCK):
-            terms[n] += z[n] * z[n]
-    constant, df = row[CONSTANT], min(row[DF], _NORMAL_DF)
-    for n in range(_BLOCK):
-        terms[n] = constant - 0.5 * (df + dim) * log1p(terms[n] * (1.0 / df))
+        for n in range(BLOCK):
+            out[n] += z[n] * z[n]
+
+
+def block_work(count: int, dim: int) -> np.ndarray:
+    return np.zeros((2 + dim + 3 * count) * BLOCK)
+
+
+@jit
+def block_shares(rows: Floats, count: int, dim: int, points: Floats, used: int, work: Floats) -> None:
+    """The components' densities at up to BLOCK points, stored by columns so that the loops vectorise.
+
+    `work` gets a column for the largest log term, one for the sum of the shares, the points, and three for
+    each component: its density over the largest, its squared distance over df, and log(1 + that).
+    """
+    top, total, columns = work, shifted(work, BLOCK), shifted(work, 2 * BLOCK)
+    for n in range(used):
+        for j in range(dim):
+            columns[j * BLOCK + n] = points[n * dim + j]
+    for n in range(BLOCK):
+        top[n] = -1e300
+    for k in range(count):
+        row, own = shifted(rows, k * row_width(dim)), shifted(columns, (dim + 3 * k) * BLOCK)
+        _block_distances(row, dim, columns, total, own)
+        constant, df = row[CONSTANT], min(row[DF], _NORMAL_DF)
+        for n in range(BLOCK):
+            own[BLOCK + n] = own[n] * (1.0 / df)
+            own[2 * BLOCK + n] = log1p(own[BLOCK + n])
+            own[n] = constant - 0.5 * (df + dim) * own[2 * BLOCK + n]
+        for n in range(BLOCK):
+            top[n] = max(top[n], own[n])
+    for n in range(BLOCK):
+        total[n] = 0.0
+    for k in range(count):
+        own = shifted(columns, (dim + 3 * k) * BLOCK)
+        for n in range(BLOCK):
+            own[n] = exp(max(own[n] - top[n], -200.0))
+            total[n] += own[n]
 
 
 @kernel
 def _log_densities(
     rows: Floats, count: int, dim: int, points: Floats, size: int, work: Floats, out: Floats
 ) -> None:
-    top, total, columns = work, shifted(work, _BLOCK), shifted(work, 2 * _BLOCK)
-    for first in range(0, size, _BLOCK):
-        used = min(_BLOCK, size - first)
+    for first in range(0, size, BLOCK):
+        used = min(BLOCK, size - first)
+        block_shares(rows, count, dim, shifted(points, first * dim), used, work)
         for n in range(used):
-            for j in range(dim):
-                columns[j * _BLOCK + n] = points[(first + n) * dim + j]
-        for n in range(_BLOCK):
-            top[n] = -1e300
-        for k in range(count):
-            terms = shifted(columns, (dim + k) * _BLOCK)
-            _block_terms(shifted(rows, k * row_width(dim)), dim, columns, total, terms)
-            for n in range(_BLOCK):
-                top[n] = max(top[n], terms[n])
-        for n in range(_BLOCK):
-            total[n] = 0.0
-        for k in range(count):
-            terms = shifted(columns, (dim + k) * _BLOCK)
-            for n in range(_BLOCK):
-                total[n] += exp(max(terms[n] - top[n], -700.0))
-        for n in range(used):
-            out[first + n] = top[n] + math.log(total[n])
+            out[first + n] = work[n] + math.log(work[BLOCK + n])
 
 
 def _log_normaliser(df: float, dim: int) -> float:
@@ -162,7 +178,7 @@ class TMixture:
                 "A TMixture takes k weights, k × d locations, k × d × d scales and 1 or k degrees of "
                 f"freedom, not the shapes {weights.shape}, {locations.shape}, {scales.shape} and {df.shape}."
             )
-        if not (np.all(weights >= 0) and 0 < weights.sum() < np.inf and np.all(df > 0)):
+        if not (0 < weights.sum() < np.inf and weights.min() >= 0 and df.min() > 0):
             raise ModelError("A TMixture needs positive weights and positive degrees of freedom.")
         if not (np.isfinite(locations).all() and np.isfinite(scales).all()):
             raise ModelError("A TMixture needs finite locations and scales.")
@@ -212,7 +228,7 @@ class TMixture:
         if np.ndim(points) > 2 or np.shape(points)[-1:] != (self.dim,):
             raise ModelError(f"This mixture takes points of length {self.dim}, not shape {np.shape(points)}.")
         table = np.ascontiguousarray(points, dtype=float).reshape(-1, self.dim)
-        values, work = np.empty(len(table)), np.zeros((2 + self.dim + len(self)) * _BLOCK)
+        values, work = np.empty(len(table)), block_work(len(self), self.dim)
         _log_densities(self.rows, len(self), self.dim, table, len(table), work, values)
         return values if np.ndim(points) == 2 else float(values[0])
 

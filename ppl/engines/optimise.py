@@ -10,11 +10,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ppl.engines.ascent import ascend
+from ppl.engines.mixture import TMixture
 from ppl.engines.probing import Curvature, bends, coordinate_scales, curvature, slopes
 from ppl.engines.target import Target
 from ppl.errors import ModelError
 
-__all__ = ["Optimum", "climb", "climb_afresh", "curvature", "find_mode", "require_proper"]
+__all__ = ["Optimum", "climb", "climb_afresh", "curvature", "find_mode", "require_proper", "sprint"]
 
 _TOLERANCE = 1e-9
 _NEWTON_STEPS = 60
@@ -66,6 +68,19 @@ def climb(target: Target, start: np.ndarray, steps: int = _NEWTON_STEPS) -> Opti
     with np.errstate(all="ignore"):
         first = _first_point(target, start)
         return _describe(target, _newton(target, first, steps), first.x)
+
+
+def sprint(target: Target, start: np.ndarray) -> Optimum | None:
+    """A compiled climb and a few Newton steps, if they end at a plain mode."""
+    with np.errstate(all="ignore"):
+        first = _first_point(target, start)
+        scales = coordinate_scales(target, first.x, first.value)
+        frame = TMixture([1.0], [first.x], [np.diag(scales**2)], np.inf)
+        x, value = ascend(target, first.x, first.value, frame, np.full(1, -np.inf), 60 + 4 * target.dim)
+        if not (point := _newton(target, _Point(x, value, scales), 4)).converged:
+            return None
+        found = _describe(target, point, first.x)
+    return found if found.converged and not (found.singular or found.on_boundary) else None
 
 
 def climb_afresh(target: Target, start: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, Optimum]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ppl.engines.ascent import ascend
 from ppl.engines.mixture import TMixture
-from ppl.engines.optimise import Optimum, climb, climb_afresh, require_proper
+from ppl.engines.optimise import Optimum, climb, climb_afresh, require_proper, sprint
 from ppl.engines.probing import curvature
 from ppl.engines.tails import require_integrable
 from ppl.engines.target import Target
@@ -29,7 +29,9 @@ class Survey:
 
     def __init__(self, target: Target, start: np.ndarray, rng: np.random.Generator) -> None:
         self.target, self.rng = target, rng
-        start, first = climb_afresh(target, np.array(start, dtype=float), rng)
+        start = np.array(start, dtype=float)
+        if (first := sprint(target, start) if target.smooth else None) is None:
+            start, first = climb_afresh(target, start, rng)
         require_proper(target, first)
         self.funnel = False
         """Whether the density rises without end into a narrowing neck, so that it has no mode."""
@@ -43,7 +45,7 @@ class Survey:
         self.modes = [first]
         self.exhausted = True
         """False if new modes were still turning up when the search had to stop."""
-        self._dead_ends = 0
+        self._dead_ends, self._spare_starts = 0, np.zeros((0, target.dim))
 
     def _is_mode(self, found: Optimum) -> bool:
         return found.converged or found.on_boundary or not self.target.smooth
@@ -113,7 +115,12 @@ class Survey:
     def _own_starts(self, count: int) -> np.ndarray | None:
         target = self.target
         if target.draw_starts is not None:
-            points = target.draw_starts(count, self.rng)
+            if len(self._spare_starts) < count:
+                # A call costs far more than a point, and few targets need more than the first handful.
+                self._spare_starts = target.draw_starts(
+                    count if count < _BATCH else max(count, 400), self.rng
+                )
+            points, self._spare_starts = self._spare_starts[:count], self._spare_starts[count:]
             return points[np.isfinite(points).all(1)]
         if np.isfinite(target.upper - target.lower).all():
             return self.rng.uniform(target.lower, target.upper, (count, target.dim))
