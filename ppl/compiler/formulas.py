@@ -3,17 +3,21 @@
 import re
 from typing import Any
 
+import numpy as np
+
 from ppl.compiler.joint import Unknown
 from ppl.compiler.rules.base import Conditional
 from ppl.graph.node import Node, walk
 from ppl.plan import Formula
 
-_MOST_NODES = 45
+_MOST_NODES, _LONGEST = 45, 150
 _PASS_THROUGH = frozenset({"broadcast", "shift"})
 _NAMES = {
-    "scatter": "sum_by_group",
+    "scatter": "groupsum",
+    "take": "at",
+    "matmul": "dot",
     "log_determinant": "logdet",
-    "quadratic": "quadratic_form",
+    "quadratic": "quadratic",
     "loop": "scan",
     "concat": "stack",
     "gram": "crossproduct",
@@ -44,11 +48,19 @@ class _Translator:
         self.constants: list[str] = []
 
     def expression(self, root: Node) -> Any:
-        nodes = walk([root])
-        if sum(bool(node.variables) for node in nodes) > _MOST_NODES:
-            names = sorted(leaf.details.name for leaf in root.variables)
-            return self.sympy.Function("f")(*map(self.symbol, names[:8]))
-        return self._convert(root)
+        """One too long to read is shown only as a function of its unknowns."""
+        if sum(bool(node.variables) for node in walk([root])) <= _MOST_NODES:
+            known, constants = dict(self.known), list(self.constants)
+            if len(str(converted := self._tidied(self._convert(root)))) <= _LONGEST:
+                return converted
+            self.known, self.constants = known, constants
+        names = sorted(leaf.details.name for leaf in root.variables)
+        return self.sympy.Function("f")(*map(self.symbol, names[:8]))
+
+    def _tidied(self, formula: Any) -> Any:
+        """Multiplied out above and below the line, so that the minus signs of a log density cancel."""
+        top, bottom = (self.sympy.expand_mul(part, deep=False) for part in self.sympy.fraction(formula))
+        return (-top) / (-bottom) if bottom.could_extract_minus_sign() else top / bottom
 
     def symbol(self, name: str) -> Any:
         symbol = self.sympy.Symbol(name)
@@ -60,31 +72,34 @@ class _Translator:
             self.known[node] = self._fresh(node)
         return self.known[node]
 
-    def _fresh(self, node: Node) -> Any:
-        sympy = self.sympy
+    def _constant(self, node: Node) -> Any:
         if node.number is not None:
-            return (
-                sympy.Integer(int(node.number))
-                if node.number.is_integer() and abs(node.number) < 1e15
-                else sympy.Float(node.number, 6)
-            )
+            number = node.number
+            whole = abs(number) == 0.5 or (number.is_integer() and abs(number) < 1e15)
+            return self.sympy.Rational(int(2 * number), 2) if whole else self.sympy.Float(number, 6)
+        name = f"c{len(self.constants) + 1}"
+        self.constants.append(name + "'" * (name in self.taken))
+        return self.sympy.Symbol(self.constants[-1]) * (-1 if (node.array <= 0).all() else 1)
+
+    def _linear(self, name: str, first: Any, *rest: Any) -> Any:
+        """With the numeric factor outside, where signs can cancel."""
+        number, inner = first.as_coeff_Mul()
+        return number * self.sympy.Function(name)(inner, *rest)
+
+    def _fresh(self, node: Node) -> Any:
+        sympy, op = self.sympy, node.op
         if node.is_constant:
-            name = f"c{len(self.constants) + 1}"
-            self.constants.append(name + "'" * (name in self.taken))
-            return sympy.Symbol(self.constants[-1])
-        if node.op == "variable":
+            return self._constant(node)
+        if op == "variable":
             return self.symbol(node.details.name)
-        if node.op in _PASS_THROUGH or (
-            node.op in ("take", "scatter") and node.args[1].is_constant and self._only_moves(node)
-        ):
+        if op in _PASS_THROUGH or (op in ("take", "scatter") and _only_moves(node)):
             return self._convert(node.args[0])
-        if node.op == "take" and node.args[1].number is not None:
-            return sympy.Function("at")(self._convert(node.args[0]), int(node.args[1].number))
-        args = [
-            self._convert(arg)
-            for arg in (node.args[:1] if node.op == "scatter" and node.args[1].is_constant else node.args)
-        ]
-        match node.op:
+        if op == "take" and node.args[0].is_range and node.args[0].array[0] == 0:
+            return self._convert(node.args[1])
+        if op == "scatter" and node.args[1].is_constant:
+            return self._linear(_NAMES[op], self._convert(node.args[0]))
+        args = [self._convert(arg) for arg in node.args]
+        match op:
             case "add":
                 return args[0] + args[1]
             case "multiply" | "weigh":
@@ -92,15 +107,29 @@ class _Translator:
             case "power":
                 return args[0] ** args[1]
             case "exp" | "log":
-                return getattr(sympy, node.op)(args[0])
-        return sympy.Function({"take": "at", "matmul": "dot"}.get(node.op) or _NAMES.get(node.op, node.op))(
-            *args
-        )
+                return getattr(sympy, op)(args[0])
+            case "where":
+                return args[0] * args[1] + (1 - args[0]) * args[2]
+            case "not":
+                return 1 - args[0]
+            case "less" | "less_equal" | "equal":
+                relation = {"less": sympy.Lt, "less_equal": sympy.Le, "equal": sympy.Eq}[op]
+                return sympy.Function("I")(relation(*args, evaluate=False))
+            case "take" if node.args[0].op == "variable":
+                return sympy.Indexed(*args)
+            case "sum" | "scatter" | "take" | "matmul":
+                return self._linear(_NAMES.get(op, op), *args)
+            case "concat" if all(arg.could_extract_minus_sign() for arg in args):
+                return -sympy.Function(_NAMES[op])(*(-arg for arg in args))
+        return sympy.Function(_NAMES.get(op, op).replace("_", ""))(*args)
 
-    @staticmethod
-    def _only_moves(node: Node) -> bool:
-        index = node.args[1].indices
-        return len(set(index.tolist())) == len(index) >= (node.args[0].size if node.op == "take" else 0)
+
+def _only_moves(node: Node) -> bool:
+    """Whether a gather or a scatter merely rearranges all its elements."""
+    if not node.args[1].is_constant:
+        return False
+    index = node.args[1].indices
+    return len(np.unique(index)) == len(index) >= (node.args[0].size if node.op == "take" else 0)
 
 
 def formula_of(conditional: Conditional) -> Formula:

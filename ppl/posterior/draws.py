@@ -34,6 +34,9 @@ class Probability(NamedTuple):
     def __float__(self) -> float:
         return float(self.value)
 
+    def __repr__(self) -> str:
+        return f"{np.round(self.value, 4)} (nse {np.round(self.nse, 4)})"
+
 
 @dataclass(eq=False, repr=False)
 class Draws:

@@ -163,10 +163,10 @@ def gaussian(blanket: Blanket) -> Conditional | None:
         blanket.unknowns,
         "normal" if free else "truncated normal",
         {},
-        {"Q": form.precision, "b": form.pull},
+        {"Q": form.precision, "r": form.pull},
         lambda: -0.5 * total(form.whitened() ** 2.0),
         unmet=region.others,
-        form="Normal(Q^-1 b, cov=Q^-1)",
+        form="Normal(Q^-1 r, cov=Q^-1)",
         cost=form.pattern.layout.flops,
         details=form,
     )
