@@ -1,18 +1,18 @@
 """Unweighted posterior draws of the unknowns that an estimator needs."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from ppl.compiler.draft import step_of
 from ppl.compiler.joint import Joint, Unknown
-from ppl.compiler.planner import plan
 from ppl.compiler.simulation import Batch
-from ppl.compiler.starts import Starts
 from ppl.compiler.sweep import Sweep
+from ppl.declarations import Declarations
 from ppl.graph.node import Node
 from ppl.posterior.fit import Fit
+from ppl.posterior.weights import systematic
 from ppl.runtime.run import INTERRUPTED, Options, run
+from ppl.sampler import Sampler
 
 Sample = dict[Node, np.ndarray]
 """Arrays (chains, draws, size)."""
@@ -47,8 +47,6 @@ def run_briefly(
         raise KeyboardInterrupt
     if finished.weights is None:
         return finished.values
-    from ppl.posterior.weights import systematic
-
     positions = systematic(finished.weights, finished.weights.size).reshape(finished.weights.shape)
     return {name: x.reshape(-1, x.shape[-1])[positions] for name, x in finished.values.items()}
 
@@ -69,10 +67,7 @@ def sample_of_fit(fit: Fit, unknowns: Sequence[Unknown], rng: np.random.Generato
 
 def sample_of_joint(joint: Joint, rng: np.random.Generator) -> Sample:
     """For a density that no fit was drawn from."""
-    draft = plan(joint)
-    recovery = [step_of(conditional) for conditional in reversed(draft.collapsed)]
-    start: Callable[[np.random.Generator], Batch] = (
-        Starts(draft.joint, joint.unknowns).draw if draft.joint.unknowns else lambda rng: {}
-    )
-    values = run_briefly(Sweep(draft.steps, recovery, {u.name: u.node for u in joint.unknowns}, start), rng)
+    sampler = Sampler(Declarations())
+    sampler.joint, sampler.recordable = joint, {unknown.name: unknown.node for unknown in joint.unknowns}
+    values = run_briefly(sampler.sweep(list(sampler.recordable)), rng)
     return {unknown.node: values[unknown.name] for unknown in joint.unknowns}
