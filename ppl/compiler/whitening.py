@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from ppl.compiler.draft import Draft
 from ppl.compiler.hessian import is_quadratic
 from ppl.compiler.jacobian import Jacobians
-from ppl.compiler.joint import Joint, Term, Unknown, listed, names_of
+from ppl.compiler.joint import Joint, Term, Unknown, listed, names_of, nodes_of
 from ppl.compiler.linear import Linear
 from ppl.compiler.rules.base import Blanket
 from ppl.compiler.rules.gaussian import Quadratic, quadratic_of, work_in
@@ -22,7 +22,7 @@ from ppl.compiler.transforms import free_size
 from ppl.graph.algebra import add_all, split_scalar, total
 from ppl.graph.functions import ONE, where
 from ppl.graph.gradient import gradients
-from ppl.graph.node import Node, dependents, substitute, variable, walk
+from ppl.graph.node import Node, dependents, frontier, substitute, variable, walk
 from ppl.plan import Block
 
 # Through these, the usual likelihoods are smooth and log-concave in their linear predictor.
@@ -136,12 +136,20 @@ def add_whitened_sweep(draft: Draft) -> bool:
     from ppl.engines.orbits import Orbits
 
     pattern, z = form.pattern, Unknown.new("whitened", (form.x.size,), role="auxiliary")
-    factor = pattern.factor(form.precision)
-    shift = pattern.colour_transposed(factor, form.pull)
     learn = draft.keep_books(match.update, latents, adapts=True)
+    # The match's sums over the data stop changing when the warm-up ends.
+    sums = {
+        part: variable(part.size, "matched")
+        for part in frontier([form.precision, form.pull], nodes_of(others))
+    }
+    adding_up = draft.keep_books({kept: part for part, kept in sums.items()}, latents, adapts=True)
+    precision, pull = substitute([form.precision, form.pull], sums)
+    factor = pattern.factor(precision)
+    shift = pattern.colour_transposed(factor, pull)
     relocate = {z.node: pattern.whiten(factor, form.x) - shift, age: age.apply("maximum", _SETTLED_AGE) + 1}
     relocation = draft.keep_books(relocate, latents, adapts=True)
-    draft.settling = [learn, Assign(_newton_step(form, exact), learn.block)] * _NEWTON_STEPS + [relocation]
+    draft.settling = [learn, Assign(_newton_step(form, exact), learn.block)] * _NEWTON_STEPS
+    draft.settling += [adding_up, relocation]
 
     names = listed(latents)
     carried = joint.substituted(form.blanket.shares(pattern.colour(factor, z.node + shift)))

@@ -47,11 +47,12 @@ class Follower(Engine):
         if np.linalg.eigvalsh(spread)[0] > 1e-12 * np.trace(spread):
             counts = state["counts"] if "rows" in state else np.zeros(5)
             # Where few independent proposals are accepted, local steps must help.
-            drifts = int(counts[leaps.ACCEPTED] <= 0.4 * counts[leaps.PROPOSED])
+            acceptance = counts[leaps.ACCEPTED] / max(counts[leaps.PROPOSED], 1.0)
+            moves = (1, 1) if acceptance < 0.4 else (2, 0) if acceptance < 0.8 else (1, 0)
             stride = state["tuning"][leaps.STRIDE] if "rows" in state else 0.5
             state.clear()
             state |= TMixture([1.0], [draws.mean(0)], [spread], 5.0).as_state()
-            leaps.start_leaps(state, target, x.copy(), 1 + (1 - drifts), drifts, rng)
+            leaps.start_leaps(state, target, x.copy(), *moves, rng)
             state["tuning"][leaps.STRIDE] = stride
         if "rows" in state:
             leaps.adapt_leaps(state, False, history, warmup, rng)

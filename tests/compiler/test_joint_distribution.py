@@ -34,9 +34,7 @@ def largest_z(build, method, fallback=None, sweeps=30_000, tamper=None):
     add_sweep(refresh, blocking(whole, [data]), ppl.Slice(), ancillary_steps=False)
     steps = [*draft.steps, *map(step_of, reversed(draft.collapsed)), *refresh.steps]
     # New data changes the whitening, so the whitened values must be worked out again after it.
-    steps += [
-        Assign(s.values, s.block) for s in draft.hidden if s.adapts and "whitened" in str(list(s.values))
-    ]
+    steps += [Assign(step.values, step.block) for step in draft.hidden if step.adapts][1:]
     for step in steps:
         if isinstance(step, Move):
             step.moves, step.draw_prior = True, None
