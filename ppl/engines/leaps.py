@@ -22,11 +22,11 @@ from ppl.engines.mixture import (
     scatter,
     squared_distance,
 )
-from ppl.engines.moves import accepts, chance, copy, status
+from ppl.engines.moves import accepts, chance, status
 from ppl.engines.target import Target, has_moved, log_density
-from ppl.kernels.calls import Call, integers, vector
+from ppl.kernels.calls import Call
 from ppl.kernels.native import Floats, Ints, inline, jit, kernel
-from ppl.kernels.pointers import floats_at, shifted
+from ppl.kernels.pointers import address_of, call_for_int, floats_at, ints_at, shifted
 from ppl.kernels.stream import gamma, uniform
 
 # The entries of state["tuning"]. Weights are measured from LEVEL, the log of the target's integral. AGE
@@ -41,7 +41,7 @@ DRIFT_GOAL = 0.35
 _MIRROR_STRIDE = -math.sqrt(1 - 0.45**2)
 _PARTY, _TIER = 6, 3
 
-_HANDLE, _STREAM, _X, _MEMO, _ROWS, _TUNING, _COUNTS, _TRIAL, _FRAME, _ROOM = range(10)
+_HANDLE, _STREAM, _X, _MEMO, _ROWS, _TUNING, _COUNTS, _TRIAL, _FRAME, _ROOM, _PAIRING = range(11)
 
 
 @jit
@@ -68,15 +68,16 @@ def drift(
     scatter(row, dim, centre, stride * math.sqrt(variance), stream, out)
 
 
-@inline
-def _partner(
-    rows: Floats, count: int, dim: int, frame: Floats, x: Floats, stream: Ints, room: Floats
-) -> Floats:
-    """Pair off `x` and some draws from the mixture, the most opposed first, and return the partner of `x`.
+@kernel
+def _partner(table: Ints) -> int:
+    """Pair off `x` and some draws from the mixture, the most opposed first, and propose the partner of `x`.
 
     The pairing takes no notice of which point is `x`, so the move is reversible for the mixture. Angles are
     measured from the centre of the component `frame`, on its scale.
     """
+    stream, x, dim = ints_at(table[4 * _STREAM]), floats_at(table[4 * _X]), table[4 * _X + 1]
+    rows, count, trial = floats_at(table[4 * _ROWS]), table[4 * _ROWS + 1], floats_at(table[4 * _TRIAL])
+    frame, room = floats_at(table[4 * _FRAME]), floats_at(table[4 * _ROOM])
     whitened, products = shifted(room, _PARTY * dim), shifted(room, 2 * _PARTY * dim)
     sizes = shifted(products, _PARTY * _PARTY)
     for j in range(dim):
@@ -108,12 +109,14 @@ def _partner(
         if second == 0:
             break
         taken |= 1 << first | 1 << second
-    return shifted(room, first * dim)
+    for j in range(dim):
+        trial[j] = room[first * dim + j]
+    return first
 
 
 @inline
 def _rescue(
-    handle: Ints, rows: Floats, count: int, dim: int, x: Floats, memo: np.ndarray, tuning: np.ndarray,
+    handle: Ints, rows: Floats, count: int, dim: int, x: Floats, memo: Floats, tuning: Floats,
     stream: Ints, trial: Floats,
 ) -> None:  # fmt: skip
     """Drifts for a chain that is where the mixture is thin, and from which it would seldom leap.
@@ -136,11 +139,10 @@ def _rescue(
 
 @kernel
 def _step(table: Ints) -> int:
-    handle, stream, x = integers(table, _HANDLE), integers(table, _STREAM), vector(table, _X)
-    memo, tuning, counts = vector(table, _MEMO), vector(table, _TUNING), vector(table, _COUNTS)
-    rows, count, dim = floats_at(table[4 * _ROWS]), table[4 * _ROWS + 1], len(x)
-    here, trial = floats_at(table[4 * _X]), floats_at(table[4 * _TRIAL])
-    frame, room = floats_at(table[4 * _FRAME]), floats_at(table[4 * _ROOM])
+    handle, stream = ints_at(table[4 * _HANDLE]), ints_at(table[4 * _STREAM])
+    memo, tuning = floats_at(table[4 * _MEMO]), floats_at(table[4 * _TUNING])
+    rows, count, counts = floats_at(table[4 * _ROWS]), table[4 * _ROWS + 1], floats_at(table[4 * _COUNTS])
+    here, dim, trial = floats_at(table[4 * _X]), table[4 * _X + 1], floats_at(table[4 * _TRIAL])
     if has_moved(handle) or math.isnan(memo[0]):
         memo[0], memo[1] = log_density(handle, here), mixture_log_density(rows, count, dim, here)
     for move in range(int(tuning[LEAPS] + tuning[DRIFTS])):
@@ -148,9 +150,7 @@ def _step(table: Ints) -> int:
         if leaping and tuning[LEANING] == UPRIGHT:
             mixture_draw(rows, count, dim, stream, trial)
         elif leaping and tuning[LEANING] == PAIRED:
-            partner = _partner(rows, count, dim, frame, here, stream, room)
-            for j in range(dim):
-                trial[j] = partner[j]
+            call_for_int(ints_at(table[4 * _PAIRING])[0], (address_of(table),))
         else:
             drift(
                 rows, count, dim, here, memo[1], _MIRROR_STRIDE if leaping else tuning[STRIDE], stream, trial
@@ -160,7 +160,8 @@ def _step(table: Ints) -> int:
         accepted = accepts(stream, log_ratio)
         if accepted:
             memo[0], memo[1] = value, guide
-            copy(vector(table, _TRIAL)[:dim], x)
+            for j in range(dim):
+                here[j] = trial[j]
         if leaping:
             weight = math.exp(min(value - guide - tuning[LEVEL], 200.0))
             counts[PROPOSED] += 1.0
@@ -179,8 +180,9 @@ def _step(table: Ints) -> int:
 def bind(state: State, target: Target, x: np.ndarray, stream: np.ndarray) -> Call:
     kept = (state[key] for key in ("rows", "tuning", "counts"))
     trial, room = np.zeros(2 * target.dim), np.zeros(_PARTY * (2 * target.dim + _PARTY + 1))
-    frame = state.get("frame", state["rows"])
-    return Call(_step, target.handle, stream, x, np.full(2, np.nan), *kept, trial, frame, room)
+    # Called by its address, the pairing is compiled only for those who need it.
+    frame, pairing = state.get("frame", np.zeros(0)), np.array([_partner.address if "frame" in state else 0])
+    return Call(_step, target.handle, stream, x, np.full(2, np.nan), *kept, trial, frame, room, pairing)
 
 
 def start_leaps(
