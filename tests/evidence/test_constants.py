@@ -22,7 +22,9 @@ def test_a_truncated_prior_is_renormalised(spelling, method):
         model.constrain(mu > 1)
     model.observe("y", ppl.Normal(mu, 1), 0.7)
     answer = log_integral(lambda m: stats.truncnorm.pdf(m, 1, np.inf) * stats.norm.pdf(0.7, m), 1, 12)
-    assert_near(model.sample(seed=1).marginal_likelihood(method), answer)
+    found = [model.sample(seed=seed).marginal_likelihood(method) for seed in range(10)]
+    error = np.linalg.norm([entry.nse for entry in found]) / 10
+    assert abs(np.mean([entry.log for entry in found]) - answer) < 4 * error < 0.02
 
 
 def test_a_region_that_prior_draws_never_reach():

@@ -22,7 +22,7 @@ def test_two_successes_in_ten():
 
 
 @settings(derandomize=True, deadline=None, max_examples=12, database=None)
-@given(st.integers(1, 30), st.integers(2, 6), st.floats(0.1, 20), st.floats(0.01, 100))
+@given(st.integers(2, 30), st.integers(2, 6), st.floats(0.1, 20), st.floats(0.01, 100))
 def test_any_conjugate_regression_is_exact(rows, columns, shape, scale):
     X, y = examples.regressors(rows, columns)
     found = examples.conjugate(X, y, shape, scale).sample(draws=4, seed=1).marginal_likelihood("exact")

@@ -83,3 +83,12 @@ def test_ghk_against_scipy():
 def test_ghk_far_in_a_tail():
     found = log_box_probability(constant([50.0, -np.inf]), constant([np.inf, -40.0]), constant(np.eye(2)), 2)
     assert found.array[0] == pytest.approx(stats.norm.logsf([50, 40]).sum(), rel=1e-10)
+
+
+def test_savage_dickey_beside_long_latents():
+    model, answer = counts(60)
+    y, (nodes, weights) = model["y"].value, special.roots_hermitenorm(80)
+    restricted = np.log(
+        stats.poisson.pmf(y[:, None], np.exp(1 + 0.3 * nodes)) @ weights / weights.sum()
+    ).sum()
+    assert_near(ppl.savage_dickey(model.sample(seed=1), {"sd": 0.3}), restricted - answer)
