@@ -14,7 +14,9 @@ from stdlib_models.series import lag_names, read_series, shock_variance
 
 
 def stationary_coefficients(model: LibraryModel, name: str, lags: int, sign: int = 1) -> Any:
-    """N(0, 1) each, within the stationary region; with `sign` -1, within a moving average's invertible region."""
+    """N(0, 1) each, within the stationary region; with `sign` -1, within a moving average's invertible
+    region.
+    """
     coefficients = model.parameter(name, ppl.Normal(0, 1), lags, lag_names(lags))
     model.constrain(ppl.is_stationary(coefficients if sign > 0 else -coefficients))
     return coefficients
@@ -71,7 +73,9 @@ def autoregression_by_roots(
 
 
 def ar_regression(formula: Any, data: Any = None, *, lags: int = 1, priors: Priors = None) -> LibraryModel:
-    """y = X beta + u, where u is a stationary autoregression with the coefficients phi and N(0, sigma2) shocks."""
+    """y = X beta + u, where u is a stationary autoregression with the coefficients phi and N(0, sigma2)
+    shocks.
+    """
     model = LibraryModel(f"Regression with AR({whole_number('lags', lags, 1)}) errors", priors)
     equation = read_series(formula, data, lags=lags)
     mean, y, _ = linear_mean(model, equation)

@@ -1,4 +1,6 @@
-"""What the library's models add to `ppl.Model`: default priors that can be replaced, and a memory of the formula."""
+"""What the library's models add to `ppl.Model`: default priors that can be replaced, and a memory of the
+formula.
+"""
 
 import numbers
 from collections.abc import Callable, Mapping
@@ -34,7 +36,9 @@ class LibraryModel(ppl.Model):
         self._response: Callable[[Mapping[str, np.ndarray], np.ndarray, pd.DataFrame], np.ndarray] | None = (
             None
         )
-        """The expected outcome (draws, rows, ...) from some draws, a design matrix and the frame behind it."""
+        """The expected outcome (draws, rows, ...) from some draws, a design matrix and the frame behind
+        it.
+        """
 
     def parameter(self, name: str, default: ppl.Distribution, shape: Any = None, labels: Any = None) -> Any:
         """`random`, with the user's prior if `priors` has one. That may be a function of the model so far."""
@@ -58,7 +62,8 @@ class LibraryModel(ppl.Model):
         for name in self._priors:
             if name not in self._parameters:
                 raise ppl.ModelError(
-                    f"priors names {name!r}, which has no prior to replace. {suggestion(str(name), self._parameters)}"
+                    f"priors names {name!r}, which has no prior to replace. "
+                    f"{suggestion(str(name), self._parameters)}"
                 )
         return self
 
@@ -102,7 +107,8 @@ def regressors(model: LibraryModel, name: str, table: pd.DataFrame, terms: Colum
         for variable in terms.variables:
             if (missing := column(frame, variable).isna()).any():
                 raise ppl.ModelError(
-                    f"Column {variable!r} is missing in row {missing.idxmax()} of the new data. Fill or drop it."
+                    f"Column {variable!r} is missing in row {missing.idxmax()} of the new data. Fill or drop "
+                    "it."
                 )
         return terms(frame)
 

@@ -18,11 +18,12 @@ from stdlib_models.series import read_series
 def markov_chain(
     states: Any = None, *, counts: Any = None, doubly_stochastic: bool = False, priors: Priors = None
 ) -> LibraryModel:
-    """A chain with the transition matrix P, from a sequence of `states` or a table of `counts` from row to column.
+    """A chain with the transition matrix P, from a sequence of `states` or a table of `counts` from row to
+    column.
 
-    The prior is uniform over the matrices allowed. With `doubly_stochastic` the columns sum to one too, and the
-    prior is on "free", P without its last row and column. "stationary" is the long-run law, and "duration" the
-    expected length of a stay in each state.
+    The prior is uniform over the matrices allowed. With `doubly_stochastic` the columns sum to one too, and
+    the prior is on "free", P without its last row and column. "stationary" is the long-run law, and
+    "duration" the expected length of a stay in each state.
     """
     if (states is None) == (counts is None):
         raise ppl.ModelError("Give either states, a sequence, or counts=, a square table of transitions.")
@@ -74,8 +75,8 @@ def _square(counts: Any) -> pd.DataFrame:
 def embeddability(fit: ppl.Draws) -> ppl.Draws:
     """Whether each draw of P is exp(R) for the rates R of a chain in continuous time.
 
-    The mean of "embeddable" is the posterior probability. "rates" is R, and NaN where there is none. If several
-    R fit, it is the principal logarithm or the one nearest to it.
+    The mean of "embeddable" is the posterior probability. "rates" is R, and NaN where there is none. If
+    several R fit, it is the principal logarithm or the one nearest to it.
     """
     if "P" not in fit:
         raise ppl.ModelError("embeddability takes a fit with draws of a transition matrix 'P'.")
@@ -94,7 +95,9 @@ def embeddability(fit: ppl.Draws) -> ppl.Draws:
 
 
 def _generator(P: np.ndarray, reach: float) -> np.ndarray | float:
-    """Each complex pair of eigenvalues has a logarithm for every turn, but a generator's lie within `reach`."""
+    """Each complex pair of eigenvalues has a logarithm for every turn, but a generator's lie within
+    `reach`.
+    """
     with warnings.catch_warnings():
         warnings.simplefilter(
             "ignore", RuntimeWarning

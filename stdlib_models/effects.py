@@ -19,15 +19,15 @@ def marginal_effects(fit: ppl.Fit, data: Any = None) -> ppl.Draws:
     """Draws of "effect": each variable's effect on the expected outcome, averaged over the rows of `data`.
 
     `data` is the sample by default. A variable acts through every term that uses it, squares and interactions
-    included. The effect is a derivative, except that a category is compared with the first and a dummy goes from
-    0 to 1. An outcome with several categories has an effect on the probability of each. Random effects are
-    averaged out.
+    included. The effect is a derivative, except that a category is compared with the first and a dummy goes
+    from 0 to 1. An outcome with several categories has an effect on the probability of each. Random effects
+    are averaged out.
     """
     model = getattr(fit, "model", None)
     if not isinstance(model, LibraryModel) or model._response is None or model._equation is None:
         raise ppl.ModelError(
-            "marginal_effects takes the fit of a library model with one equation: a regression, a limited outcome "
-            "or a panel."
+            "marginal_effects takes the fit of a library model with one equation: a regression, a limited "
+            "outcome or a panel."
         )
     if lacking := [name for name in _PARAMETERS if name in model and name not in fit]:
         raise ppl.ModelError(f"Marginal effects need the draws of {lacking[0]!r}. Add it to keep=.")
@@ -65,7 +65,9 @@ def marginal_effects(fit: ppl.Fit, data: Any = None) -> ppl.Draws:
 
 
 def _contrasts(equation: Equation, frame: pd.DataFrame) -> Iterator[tuple[str, Any, Any, np.ndarray]]:
-    """For each effect: its label, the data before and after the change, and one over the change in each row."""
+    """For each effect: its label, the data before and after the change, and one over the change in each
+    row.
+    """
     ones = np.ones(len(frame))
     for name in equation.terms.variables:
         if name in equation.terms.levels:

@@ -38,9 +38,9 @@ def instrumental_variables(
     `formula` is the equation for y. `endogenous` names its variables x, and every term that uses one is
     endogenous too. `instruments` gives Z, as terms such as "nearc2 + nearc4" or as a matrix.
 
-    The model is written in its reduced form, whose errors (u + v beta, v) have the covariance "cov". The scale
-    of pi, "strength", is estimated: under a fixed wide prior, many useless instruments would give a narrow
-    posterior at the least-squares estimate.
+    The model is written in its reduced form, whose errors (u + v beta, v) have the covariance "cov". The
+    scale of pi, "strength", is estimated: under a fixed wide prior, many useless instruments would give a
+    narrow posterior at the least-squares estimate.
     """
     model, equation = LibraryModel("Instrumental variables", priors), Equation(formula, data)
     if isinstance(instruments, list | tuple) and all(isinstance(name, str) for name in instruments):
@@ -60,8 +60,9 @@ def instrumental_variables(
     Z0 = excluded(table).drop(columns="Intercept", errors="ignore")
     if Z0.shape[1] < len(inner) or not W0.shape[1]:
         raise ppl.ModelError(
-            f"There are {len(inner)} endogenous regressors, {Z0.shape[1]} instruments and {W0.shape[1]} controls. "
-            "The model needs an instrument for each endogenous regressor, and a constant or another control."
+            f"There are {len(inner)} endogenous regressors, {Z0.shape[1]} instruments and {W0.shape[1]} "
+            "controls. The model needs an instrument for each endogenous regressor, and a constant or "
+            "another control."
         )
     everything = pd.concat([W0, Z0], axis=1)
     refuse_collinearity(everything)
@@ -108,7 +109,8 @@ def _columns_using(equation: Equation, variables: list[str]) -> list[str]:
     for name in variables:
         if name not in equation.terms.variables:
             raise ppl.ModelError(
-                f"endogenous names {name!r}, which is not a regressor. {suggestion(name, equation.terms.variables)}"
+                f"endogenous names {name!r}, which is not a regressor. "
+                f"{suggestion(name, equation.terms.variables)}"
             )
     order = np.random.default_rng(0).permutation(len(equation.table))
     shuffled = equation.table.assign(**{name: equation.table[name].to_numpy()[order] for name in variables})

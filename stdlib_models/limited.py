@@ -47,7 +47,10 @@ def logit(formula: Any, data: Any = None, *, success: object = None, priors: Pri
 
 
 def ordered_probit(formula: Any, data: Any = None, *, priors: Priors = None) -> LibraryModel:
-    """P(y ≤ j) = Φ(cut[j] - X beta), for numbers or an ordered categorical. The cutpoints replace the constant."""
+    """P(y ≤ j) = Φ(cut[j] - X beta), for numbers or an ordered categorical.
+
+    The cutpoints replace the constant.
+    """
     model, equation = LibraryModel("Ordered probit", priors), Equation(formula, data)
     equation.settle(Ordinal)
     slopes = (equation.X.nunique() > 1).to_numpy()
@@ -101,7 +104,10 @@ def tobit(
     upper: float | None = None,
     priors: Priors = None,
 ) -> LibraryModel:
-    """y is N(X beta, sigma2), recorded as `lower` or `upper` when it lies beyond. None means no such bound."""
+    """y is N(X beta, sigma2), recorded as `lower` or `upper` when it lies beyond.
+
+    None means no such bound.
+    """
     model, equation = LibraryModel("Tobit", priors), Equation(formula, data)
     equation.settle()
     low, high = -np.inf if lower is None else lower, np.inf if upper is None else upper

@@ -1,8 +1,8 @@
 """Panels with random effects.
 
 `group` is a column's name or an array of ids. `effects` lists the terms whose coefficients vary over groups:
-"1" for intercepts, "1 + exper" for slopes too. The effects "b" have the standard deviations "sd" and, if there
-are several, the correlations "corr". A group that is new at prediction gets a new effect.
+"1" for intercepts, "1 + exper" for slopes too. The effects "b" have the standard deviations "sd" and, if
+there are several, the correlations "corr". A group that is new at prediction gets a new effect.
 """
 
 import functools
@@ -39,8 +39,8 @@ class _Effects:
         self.groups = Levels(column(self.table, self.name), exact=True)
         if not 1 < len(self.groups.labels) < len(self.table) + (coding is Count):
             raise ppl.ModelError(
-                f"Column {self.name!r} makes {len(self.groups.labels)} groups of {len(self.table)} rows. Random "
-                "effects need two or more groups, and groups with several rows."
+                f"Column {self.name!r} makes {len(self.groups.labels)} groups of {len(self.table)} rows. "
+                "Random effects need two or more groups, and groups with several rows."
             )
 
     def _codes(self, frame: pd.DataFrame) -> pd.Series:

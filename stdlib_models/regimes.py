@@ -22,7 +22,10 @@ _WIDTH = 2.5
 
 
 class _Regimes:
-    """Declares the data and "beta". `y` is the part of the series that is explained, and `X` its regressors."""
+    """Declares the data and "beta".
+
+    `y` is the part of the series that is explained, and `X` its regressors.
+    """
 
     def __init__(
         self, model: LibraryModel, equation: Equation, names: Any, lags: int, skipped: int | None = None
@@ -57,7 +60,10 @@ class _Regimes:
 
 
 def _variance_within(X: pd.DataFrame, y: pd.Series, count: int) -> float:
-    """A rough size for the errors, from k-means on regressions. Pooled residuals would include the regimes' gaps."""
+    """A rough size for the errors, from k-means on regressions.
+
+    Pooled residuals would include the regimes' gaps.
+    """
     pooled = defaults.residual_variance(X, y)
     design, values = X.to_numpy()[y.notna().to_numpy()], y.dropna().to_numpy()
     residuals = values - design @ defaults.least_squares(design, values)
@@ -83,7 +89,8 @@ def markov_switching(
 ) -> LibraryModel:
     """y[t] ~ N(x[t] beta[s], sigma2[s]), where the "regime" s is a Markov chain with the transition matrix P.
 
-    `order_by` is "sigma2" or a regressor: by default the variance if it switches, and else the first regressor.
+    `order_by` is "sigma2" or a regressor: by default the variance if it switches, and else the first
+    regressor.
     """
     count, lags = whole_number("regimes", regimes, 2), whole_number("lags", lags, 0)
     model = LibraryModel("Markov switching", priors)
@@ -142,9 +149,9 @@ def change_point(
 ) -> LibraryModel:
     """y[t] ~ N(x[t] beta[k], sigma2[k]), or Poisson(exp(x[t] beta[k])), in the k-th stretch of time.
 
-    "last" holds the position in the series, from 0, of the last period before each break, and `break_dates` gives
-    its posterior by date. One break is uniform over the sample. With more, the "regime" is a Markov chain that
-    only moves on (Chib, 1998), so that all the breaks can be summed out together.
+    "last" holds the position in the series, from 0, of the last period before each break, and `break_dates`
+    gives its posterior by date. One break is uniform over the sample. With more, the "regime" is a Markov
+    chain that only moves on (Chib, 1998), so that all the breaks can be summed out together.
     """
     count, lags = whole_number("breaks", breaks, 1), whole_number("lags", lags, 0)
     normal = choice("family", family, ["normal", "poisson"]) == "normal"
@@ -181,7 +188,9 @@ def change_point(
 
 
 def break_dates(fit: ppl.Fit) -> pd.DataFrame:
-    """For each date and each break of a `change_point` model, the probability that it is the last date before it."""
+    """For each date and each break of a `change_point` model, the probability that it is the last date
+    before it.
+    """
     if "last" not in fit:
         raise ppl.ModelError("break_dates takes the fit of a change_point model, with the draws of 'last'.")
     dates, last = fit.model["outcome"].rows, fit["last"].astype(int).reshape(fit.chains, fit.draws, -1)
@@ -229,7 +238,9 @@ def threshold_autoregression(
 def smooth_transition_autoregression(
     series: Any, lags: int = 1, *, delay: int = 1, priors: Priors = None
 ) -> LibraryModel:
-    """An autoregression that gives beta["above"] the weight expit(speed (y[t - delay] - threshold) / sd(y))."""
+    """An autoregression that gives beta["above"] the weight expit(speed (y[t - delay] - threshold) /
+    sd(y)).
+    """
     model = LibraryModel("Smooth-transition autoregression", priors)
     parts, signal, threshold = _split_by_lag(model, series, lags, delay)
     speed = model.parameter("speed", ppl.LogNormal(np.log(4), 0.75))

@@ -1,6 +1,7 @@
 """Regressions with a continuous outcome.
 
-Each takes a formula and a data frame, or an outcome and a matrix, which is used as it stands: no constant is added.
+Each takes a formula and a data frame, or an outcome and a matrix, which is used as it stands: no constant is
+added.
 """
 
 from typing import Any
@@ -90,7 +91,8 @@ def stacked_means(
 def sur(formulas: Any, data: Any = None, *, priors: Priors = None) -> LibraryModel:
     """Seemingly unrelated regressions: y[j] = X[j] beta[j] + e[j], and each row's errors are N(0, cov).
 
-    `formulas` is a list or a dict of formulas, or of pairs (y, X). Coefficients are labelled "equation:column".
+    `formulas` is a list or a dict of formulas, or of pairs (y, X). Coefficients are labelled
+    "equation:column".
     """
     model, equations = LibraryModel("Seemingly unrelated regressions", priors), system(formulas, data, Real)
     mean, y = stacked_means(model, equations, [defaults.for_outcome(e.X, e.y) for e in equations.values()])

@@ -18,7 +18,10 @@ from stdlib_models.intake.terms import refuse_collinearity
 def read_series(
     series: Any, data: Any = None, *, lags: int = 0, gaps: bool = True, coding: Callable[..., Real] = Real
 ) -> Equation:
-    """A series in time order. Without `gaps`, missing values are allowed only at its ends, which are cut off."""
+    """A series in time order.
+
+    Without `gaps`, missing values are allowed only at its ends, which are cut off.
+    """
     equation = Equation(series, data, in_time=True)
     equation.settle(coding)
     if not gaps and equation.y.hasnans:
@@ -34,8 +37,8 @@ def without_missing_ends(values: pd.DataFrame) -> np.ndarray:
     for name, missing in values[inside].isna().items():
         if missing.any():
             raise ppl.ModelError(
-                f"Column {name!r} is missing at {missing.idxmax()}, and this model needs every value as a lag. "
-                "Fill it in or shorten the sample."
+                f"Column {name!r} is missing at {missing.idxmax()}, and this model needs every value as a "
+                "lag. Fill it in or shorten the sample."
             )
     if not inside.all():
         warn(
@@ -52,7 +55,9 @@ def refuse_short(name: str, length: int, lags: int) -> None:
 
 
 def shock_variance(y: pd.Series, lags: int) -> float:
-    """The residual variance of an autoregression by least squares, on the periods that have all their lags."""
+    """The residual variance of an autoregression by least squares, on the periods that have all their
+    lags.
+    """
     X = np.column_stack([np.ones(len(y)), *(y.shift(lag) for lag in range(1, lags + 1))])
     usable = ~np.isnan(X).any(axis=1) & y.notna().to_numpy()
     return defaults.residual_variance(X[usable], y[usable]) if usable.sum() > lags + 2 else y.var()

@@ -31,7 +31,9 @@ def _candidates(model: LibraryModel, formula: Any, data: Any) -> tuple[Any, Any,
 
 
 def spike_and_slab(formula: Any, data: Any = None, *, priors: Priors = None) -> LibraryModel:
-    """beta[j] is slab[j] if included[j], and exactly zero otherwise. Each is included with probability `share`.
+    """beta[j] is slab[j] if included[j], and exactly zero otherwise.
+
+    Each is included with probability `share`.
 
     The posterior mean of "included" is each regressor's inclusion probability.
     """
@@ -47,7 +49,9 @@ def spike_and_slab(formula: Any, data: Any = None, *, priors: Priors = None) -> 
 
 
 def horseshoe(formula: Any, data: Any = None, *, priors: Priors = None) -> LibraryModel:
-    """beta[j] ~ N(0, (tau local[j] sd(y) / sd(x[j]))²), with half-Cauchy priors on tau and on each local[j]."""
+    """beta[j] ~ N(0, (tau local[j] sd(y) / sd(x[j]))²), with half-Cauchy priors on tau and on each
+    local[j].
+    """
     model = LibraryModel("Regression with a horseshoe prior", priors)
     X, y, level, units, sigma2 = _candidates(model, formula, data)
     tau = model.parameter("tau", ppl.HalfCauchy(1 / np.sqrt(len(y))))

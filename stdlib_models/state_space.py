@@ -32,7 +32,8 @@ def local_level(series: Any, *, priors: Priors = None) -> LibraryModel:
 
 
 def local_trend(series: Any, *, priors: Priors = None) -> LibraryModel:
-    """y[t] ~ N(level[t], sigma²), level[t] ~ N(level[t - 1] + slope[t - 1], sd_level²), and slope is a random walk.
+    """y[t] ~ N(level[t], sigma²), level[t] ~ N(level[t - 1] + slope[t - 1], sd_level²), and slope is a random
+    walk.
 
     "state" has the columns "level" and "slope".
     """
@@ -48,7 +49,9 @@ def local_trend(series: Any, *, priors: Priors = None) -> LibraryModel:
 
 
 def time_varying_regression(formula: Any, data: Any = None, *, priors: Priors = None) -> LibraryModel:
-    """y[t] ~ N(x[t] beta[t], sigma²), where each coefficient is a random walk whose steps have the sd sd_beta."""
+    """y[t] ~ N(x[t] beta[t], sigma²), where each coefficient is a random walk whose steps have the sd
+    sd_beta.
+    """
     model, equation = LibraryModel("Time-varying regression", priors), read_series(formula, data, lags=1)
     X, y = declare(model, equation)
     names, noise = list(equation.X.columns), np.sqrt(defaults.residual_variance(equation.X, equation.y))

@@ -23,11 +23,13 @@ def vector_autoregression(
     own_lag: Any = 1.0,
     priors: Priors = None,
 ) -> LibraryModel:
-    """y[t] ~ N(x[t] beta, cov), where x[t] is a constant and the lags, under the natural-conjugate Minnesota prior.
+    """y[t] ~ N(x[t] beta, cov), where x[t] is a constant and the lags, under the natural-conjugate Minnesota
+    prior.
 
-    "beta" has a column for each equation. Its prior mean is `own_lag` on a series' own first lag (1 for levels, 0
-    for growth rates, or a number for each series) and zero elsewhere. Lag l of series j has the prior sd
-    tightness / l^decay × √cov[i, i] / s[j] in equation i, where s[j] is the residual sd of an AR(1) for series j.
+    "beta" has a column for each equation. Its prior mean is `own_lag` on a series' own first lag (1 for
+    levels, 0 for growth rates, or a number for each series) and zero elsewhere. Lag l of series j has the
+    prior sd tightness / l^decay × √cov[i, i] / s[j] in equation i, where s[j] is the residual sd of an AR(1)
+    for series j.
     """
     model = LibraryModel(f"VAR({whole_number('lags', lags, 1)}) with a Minnesota prior", priors)
     table = in_time_order(as_frame(data, "y"))
@@ -72,8 +74,9 @@ def impulse_responses(
 ) -> ppl.Draws:
     """Draws of "response", with the axes horizon (from 0), responding series and shock.
 
-    Shocks are of one standard deviation, identified by the Cholesky factor in the order of the columns. Without
-    `orthogonal` they are unit changes in one error. Naming one `shock` drops the last axis, and saves memory.
+    Shocks are of one standard deviation, identified by the Cholesky factor in the order of the columns.
+    Without `orthogonal` they are unit changes in one error. Naming one `shock` drops the last axis, and saves
+    memory.
     """
     if "beta" not in fit or "cov" not in fit or fit["beta"].ndim != 4:
         raise ppl.ModelError(

@@ -67,12 +67,13 @@ def garch(
     errors: str = "normal",
     priors: Priors = None,
 ) -> LibraryModel:
-    """ARMA(ar, ma) around mu, whose shocks e have the variance h[t] = omega + Σ alpha e[t - j]² + Σ beta h[t - j].
+    """ARMA(ar, ma) around mu, whose shocks e have the variance h[t] = omega + Σ alpha e[t - j]² + Σ beta h[t
+    - j].
 
     `arch` and `garch` count the alphas and betas; with both 0 it is a plain ARMA with the variance omega.
     `errors` is "normal" or "t", scaled to the variance h. The first `ar` values serve only as lags. Before
-    them e is 0, and e² and h are the residual variance of the autoregression by least squares.
-    "volatility" is √h.
+    them e is 0, and e² and h are the residual variance of the autoregression by least squares. "volatility"
+    is √h.
     """
     orders = {"ar": ar, "ma": ma, "arch": arch, "garch": garch}
     longest = max(whole_number(name, order, 0) for name, order in orders.items())
@@ -104,7 +105,8 @@ def garch(
 
 
 def stochastic_volatility(series: Any, *, errors: str = "normal", priors: Priors = None) -> LibraryModel:
-    """y[t] = mean + exp(h[t] / 2) e[t], where h is an AR(1) around mu with the coefficient phi and shocks of sd sigma.
+    """y[t] = mean + exp(h[t] / 2) e[t], where h is an AR(1) around mu with the coefficient phi and shocks of
+    sd sigma.
 
     `errors` is "normal" or "t", scaled to unit variance. phi is 2 u - 1, and the prior is on "u".
     """

@@ -141,7 +141,10 @@ def as_numbers(values: pd.Series) -> pd.Series:
 
 
 class Levels:
-    """The values that a categorical column takes. Stray spaces make no difference, nor case unless `exact`."""
+    """The values that a categorical column takes.
+
+    Stray spaces make no difference, nor case unless `exact`.
+    """
 
     def __init__(self, values: pd.Series, exact: bool = False) -> None:
         self.name, self._exact = values.name, exact
@@ -163,12 +166,16 @@ class Levels:
 
     @classmethod
     def of_categories(cls, values: pd.Series) -> "Levels":
-        """A categorical type is taken at its word. In plain text, case is ignored, with a warning if it mattered."""
+        """A categorical type is taken at its word.
+
+        In plain text, case is ignored, with a warning if it mattered.
+        """
         levels = cls(values, exact=not is_text(values))
         if levels.merged:
             warn(
-                f"In column {values.name!r}, {listing(levels.merged)} differ from other values only in letter case, "
-                "and are merged with them. To keep them apart, convert the column with .astype('category')."
+                f"In column {values.name!r}, {listing(levels.merged)} differ from other values only in "
+                "letter case, and are merged with them. To keep them apart, convert the column with "
+                ".astype('category')."
             )
         seen: dict[str, str] = {}
         for label in levels.labels if is_text(values) else ():

@@ -29,8 +29,8 @@ def in_time_order(frame: pd.DataFrame) -> pd.DataFrame:
     if (dates is not None or index.dtype.kind in "iuf") and not index.is_monotonic_increasing:
         row = np.argmax(index[1:] < index[:-1])
         raise ModelError(
-            f"{where} has dates out of order: {index[row + 1]} comes after {index[row]}. Sort the rows by date, "
-            "oldest first."
+            f"{where} has dates out of order: {index[row + 1]} comes after {index[row]}. Sort the rows by "
+            "date, oldest first."
         )
     if isinstance(index, pd.PeriodIndex) and (jumps := index[1:] != index[:-1] + 1).any():
         warn(
@@ -58,8 +58,8 @@ def _as_dates(index: pd.Index) -> pd.Index | None:
     in_order = [dates for dates in readings if dates.is_monotonic_increasing]
     if len(in_order) > 1 and not in_order[0].equals(in_order[1]):
         raise ModelError(
-            f"The dates in {index.name or 'the index'!r}, such as {text[-1]!r}, can be read day first or month "
-            "first. Convert them with pd.to_datetime(..., format=...)."
+            f"The dates in {index.name or 'the index'!r}, such as {text[-1]!r}, can be read day first or "
+            "month first. Convert them with pd.to_datetime(..., format=...)."
         )
     return next(iter(in_order + readings), None)
 

@@ -15,7 +15,9 @@ from stdlib_models.intake.terms import Columns, Terms
 
 
 class Equation:
-    """`table` holds the raw columns, `terms` makes regressors of a frame, and `outcome` takes out the outcome."""
+    """`table` holds the raw columns, `terms` makes regressors of a frame, and `outcome` takes out the
+    outcome.
+    """
 
     def __init__(self, formula: Any, data: Any, *, in_time: bool = False, alone: bool = False) -> None:
         """With `in_time` the rows are successive dates. Then, or with `alone`, there may be no regressors."""
@@ -86,7 +88,10 @@ class Equation:
         return list(extra.columns)
 
     def new_frame(self, data: Any) -> pd.DataFrame:
-        """New data as a frame. A bare array takes the names of the regressors, or of a series that has none."""
+        """New data as a frame.
+
+        A bare array takes the names of the regressors, or of a series that has none.
+        """
         frame = as_frame(data)
         if isinstance(data, np.ndarray | list | tuple) or (isinstance(data, pd.Series) and data.name is None):
             names = self.terms.variables or [self.name]
@@ -134,8 +139,8 @@ def complete_rows(table: pd.DataFrame, parts: Sequence[Columns | str], in_time: 
         if isinstance(part, Terms):
             if re.search(r"\b(lag|shift|diff)\(", part.text):
                 raise ModelError(
-                    f"{part.text!r} looks at other rows, which new data would lack. Add the lagged column to the "
-                    "data frame, or use a model that takes lags=."
+                    f"{part.text!r} looks at other rows, which new data would lack. Add the lagged column to "
+                    "the data frame, or use a model that takes lags=."
                 )
             for name, undefined in part(table[given]).isna().items():
                 if undefined.any():
@@ -147,8 +152,9 @@ def complete_rows(table: pd.DataFrame, parts: Sequence[Columns | str], in_time: 
         raise ModelError(f"No row has all the regressors. Missing: {counts}.")
     kept = np.flatnonzero(complete)
     if in_time and kept[-1] - kept[0] >= len(kept):
+        date = table.index[kept[np.argmax(np.diff(kept) > 1)] + 1]
         raise ModelError(
-            f"A regressor is missing inside the series, first at {table.index[kept[np.argmax(np.diff(kept) > 1)] + 1]} "
+            f"A regressor is missing inside the series, first at {date} "
             f"(missing: {counts}). Dropping the row would join dates that are not adjacent, so fill it in."
         )
     if counts:

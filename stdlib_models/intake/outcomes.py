@@ -33,7 +33,8 @@ class Count(Real):
         counts = as_numbers(values)
         if (wrong := (counts < 0) | (counts % 1 > 0)).any():
             raise ModelError(
-                f"Column {values.name!r} must hold counts, but row {wrong.idxmax()} holds {counts[wrong].iloc[0]:g}."
+                f"Column {values.name!r} must hold counts, but row {wrong.idxmax()} holds "
+                f"{counts[wrong].iloc[0]:g}."
             )
         return counts
 
@@ -93,6 +94,6 @@ def refuse_constant(values: pd.Series) -> None:
         raise ModelError(f"Column {values.name!r} is missing in every usable row.")
     if len(Levels(present).labels) == 1 if is_text(present) else present.nunique() == 1:
         raise ModelError(
-            f"Column {values.name!r} is constant: it is {listing(present.iloc[:1])} in every usable row, so there "
-            "is nothing to explain."
+            f"Column {values.name!r} is constant: it is {listing(present.iloc[:1])} in every usable row, so "
+            "there is nothing to explain."
         )

@@ -54,8 +54,8 @@ class Terms(Columns):
             self._spec: Any = formulaic.Formula(self.text, _ordering="none")
         except (formulaic.errors.FormulaicError, SyntaxError) as error:
             raise ModelError(
-                f"Cannot read {text.strip()!r} as a formula: {str(error).splitlines()[0]} Put backticks round "
-                "a name that holds spaces or signs, as in `income ($)`."
+                f"Cannot read {text.strip()!r} as a formula: {str(error).splitlines()[0]} Put backticks "
+                "round a name that holds spaces or signs, as in `income ($)`."
             ) from None
         if not isinstance(self._spec, formulaic.SimpleFormula):
             raise ModelError(f"{text.strip()!r} must be one list of terms, with no | and no further ~.")

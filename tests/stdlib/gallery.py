@@ -21,7 +21,7 @@ def refreshed(text):
             + " (exact)" * block.exact
             for block in names["model"].plan().blocks
         ]
-        return f"{match[1]}\nPlan: {'; '.join(steps)}.\n"
+        return f"{match[1]}\nPlan: {'; '.join(dict.fromkeys(steps))}.\n"
 
     return _EXAMPLE.sub(with_plan, text)
 

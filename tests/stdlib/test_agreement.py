@@ -56,7 +56,7 @@ def test_ordered_probit():
     assert_agrees(fit, "beta", other.params[:3], other.bse[:3])
     assert_agrees(fit, "cut", other.model.transform_threshold_params(other.params)[1:-1])
     X = VOTERS[["age", "educ", "income"]].to_numpy()
-    change = (other.predict(X + [0, 0, 1e-4]) - other.predict(X)).mean(axis=0) / 1e-4
+    change = (other.predict(X + np.array([0, 0, 1e-4])) - other.predict(X)).mean(axis=0) / 1e-4
     effects = lib.marginal_effects(fit.resample(100))
     np.testing.assert_allclose(effects.mean("effect")[2], change, atol=4e-4)
 
@@ -155,7 +155,10 @@ def test_panel_regression(effects):
 
 
 def test_multivariate_probit():
-    """Against table 2 of Chib (2001). The latent data makes the chain slow, so it runs longer than the default."""
+    """Against table 2 of Chib (2001).
+
+    The latent data makes the chain slow, so it runs longer than the default.
+    """
     model = lib.multivariate_probit("resp ~ age * smoke", datasets.wheeze(), group="id", occasion="age")
     fit = sampled(model, draws=5000)
     assert_agrees(fit, "beta", [-1.108, -0.077, 0.155, 0.036], [0.062, 0.030, 0.101, 0.049], within=0.35)
@@ -193,7 +196,7 @@ def test_nonlinear_autoregressions_against_least_squares():
         key=lambda f: f.ssr,
     )
     assert_agrees(fit, "beta", best.params, within=1)
-    fit = sampled(lib.smooth_transition_autoregression(spots, 2, delay=2))
+    fit = lib.smooth_transition_autoregression(spots, 2, delay=2).sample(seed=1, progress=False)
     weight = expit(fit.mean("speed") * (X[:, 2] - fit.mean("threshold")) / y.std())
     assert_agrees(fit, "beta", fitted(weight).params, within=0.5)
 

@@ -44,7 +44,7 @@ def assert_read_as_usual(model):
         DATA.astype(object),
         DATA.assign(y=pd.Categorical(np.where(DATA.y, "yes", "no"), ["yes", "no", "unsure"])),
         DATA.assign(region=pd.Categorical(DATA.region, ["east", "north", "south", "west"])),
-        DATA.assign(region=DATA.region + [" ", "", "\xa0", "", "", "", "", "  "]),
+        DATA.assign(region=DATA.region + pd.Series([" ", "", "\xa0", "", "", "", "", "  "])),
         DATA.rename(columns={"y": "\ufeffy", "x": " x "}),
         DATA.set_index("region"),
         DATA.set_axis([0] * 8),
