@@ -23,6 +23,7 @@ from ppl.engines.target import Target
 _CLOSE, _PLAIN, _ENOUGH, _POOR, _MILD = 0.85, 0.7, 0.65, 0.5, 0.4
 _PROBE = 5.0
 _DEFENCE, _MOST_COMPONENTS, _MOST_ROUNDS, _CHEAP_ROUND = 0.03, 30, 14, 2500
+_INTRICATE = 5
 
 
 class Pool:
@@ -206,12 +207,12 @@ def _scouts(pool: Pool, mixture: TMixture, proposal: TMixture) -> TMixture:
     return TMixture(np.ones(len(places)), places, mixture.scales[mixture.log_terms(places).argmax(1)], 5.0)
 
 
-def _guarded(pool: Pool, mixture: TMixture, goal: float) -> TMixture:
+def _guarded(pool: Pool, mixture: TMixture, goal: float, wary: bool = False) -> TMixture:
     """What is proposed from: small components get more than their share, and a poor fit gets a defence."""
     evened = mixture.weights + 0.05 * np.sqrt(mixture.weights / len(mixture))
     mixture = TMixture(evened, mixture.locations, mixture.scales, mixture.df)
     light = mixture.fattened(min(_DEFENCE, (1 - goal) / 4))
-    return light if pool.efficiency(light) >= _PLAIN else _defended(mixture, 0.12)
+    return _defended(mixture, 0.12) if wary or pool.efficiency(light) < _PLAIN else light
 
 
 def _refitted(pool: Pool, mixture: TMixture, proposal: TMixture) -> TMixture:
@@ -235,6 +236,7 @@ def refine(
     """Rounds of drawing, adding components where the weights are high, and EM, while they pay.
 
     A mixture is judged against `goal` on draws that it was not fitted to, and then fitted to those as well.
+    A shape that takes many rounds may hold more surprises, so it must pass twice running and is defended.
     """
     dim = pool.target.dim
     mixture = TMixture(mixture.weights, mixture.locations, mixture.scales, np.minimum(mixture.df, 30))
@@ -253,8 +255,11 @@ def refine(
         mixture = _refitted(pool, mixture, tried[-1])
         level = len(scores) > 5 and max(scores[-3:]) < 1.05 * max(scores[:-3])
         stalled = level and (min(scores[-2:]) > 0.85 * max(scores) or max(scores) < 0.03)
-        if stalled or (scores[-1] > goal and len(tried) >= least):
+        passed = min(scores[-1 if len(tried) < _INTRICATE else -2 :]) > goal
+        if stalled or (passed and len(tried) >= least):
             break
+    if len(tried) >= _INTRICATE and max(scores) < _CLOSE:
+        return _guarded(pool, mixture, goal, wary=True)
     return max([*tried[-2:], _guarded(pool, mixture, goal)], key=pool.efficiency)
 
 

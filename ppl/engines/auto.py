@@ -20,7 +20,7 @@ from ppl.kernels.calls import Call
 _MIXTURE, _NUTS, _MH, _SLICE = range(4)
 _DELEGATES: dict[int, Engine] = {_NUTS: NUTS(), _MH: MH(), _SLICE: Slice()}
 _LARGEST_SEARCH, _LARGEST_TEMPERED = 30, 12
-_LONGEST_HOLD, _MOST_LEAPS, _RESCUE_TIERS, _NEARLY_NORMAL = 15.0, 8, 3, 0.9
+_LONGEST_HOLD, _MOST_LEAPS, _RESCUE_TIERS, _NEARLY_NORMAL = 15.0, 8, 5, 0.9
 
 
 def _local_choice(target: Target) -> int:

@@ -129,7 +129,7 @@ def _rescue(
         if not memo[0] - memo[1] > floor:
             return
         for _ in range(moves):
-            drift(rows, count, dim, x, memo[1], 0.1 + 0.6 * uniform(stream), stream, trial)
+            drift(rows, count, dim, x, memo[1], 0.05 + 0.7 * uniform(stream) ** 2, stream, trial)
             value, guide = log_density(handle, trial), mixture_log_density(rows, count, dim, trial)
             if value - guide > floor and accepts(stream, (value - guide) - (memo[0] - memo[1])):
                 memo[0], memo[1] = value, guide
