@@ -176,7 +176,10 @@ class Sampler:
                 }
             )
         ]
-        return Plan(blocks, list(self.draft.rewrites), edges, lambda: source(self.sweep(self.kept(None))))
+        return Plan(blocks, list(self.draft.rewrites), edges, self.source)
+
+    def source(self) -> str:
+        return source(self.sweep(self.kept(None)))
 
     def fingerprint(self, keep: Sequence[str], init: Mapping[str, Any] | None) -> str:
         """Changes with the model's structure, its data and the method."""

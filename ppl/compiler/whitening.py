@@ -12,17 +12,18 @@ from dataclasses import dataclass
 from ppl.compiler.draft import Draft
 from ppl.compiler.hessian import is_quadratic
 from ppl.compiler.jacobian import Jacobians
-from ppl.compiler.joint import Joint, Term, Unknown, listed, names_of, nodes_of
+from ppl.compiler.joint import Condition, Joint, Term, Unknown, listed, names_of, nodes_of
 from ppl.compiler.linear import Linear
 from ppl.compiler.rules.base import Blanket
 from ppl.compiler.rules.gaussian import Quadratic, quadratic_of, work_in
 from ppl.compiler.separation import Separation
 from ppl.compiler.sweep import Assign
 from ppl.compiler.transforms import free_size
-from ppl.graph.algebra import add_all, split_scalar, total
+from ppl.graph.algebra import add_all, split_scalar, take, total
 from ppl.graph.functions import ONE, where
 from ppl.graph.gradient import gradients
 from ppl.graph.node import Node, dependents, frontier, substitute, variable, walk
+from ppl.graph.precision import Pattern
 from ppl.plan import Block
 
 # Through these, the usual likelihoods are smooth and log-concave in their linear predictor.
@@ -31,6 +32,7 @@ _SMOOTH = frozenset(
     | {"add", "multiply", "weigh", "broadcast", "take", "concat"}
 )
 _FEWEST_LATENTS, _MOST_HYPERPARAMETERS, _NEWTON_STEPS, _SETTLED_AGE = 5, 8, 30, 30.0
+_MOST_CANCELLATION = 1e13
 
 
 def _predictor(atom: Node, jacobians: Jacobians) -> Node | None:
@@ -108,6 +110,14 @@ def _newton_step(form: Quadratic, density: Node) -> dict[Node, Node]:
     return values | {shortening: where(better, 0.25 * shortening, 3 * shortening + 1)}
 
 
+def _accuracy(pattern: Pattern, precision: Node, factor: Node, x: Node) -> Condition:
+    """Where the factor, or the latents' spread, is lost in rounding, the density can be spuriously high."""
+    diagonal = take(precision, pattern.diagonal)
+    factored = (take(factor, pattern.diagonal) * diagonal).apply("less", _MOST_CANCELLATION)
+    resolved = (diagonal * x**2.0).apply("less", _MOST_CANCELLATION**2)
+    return Condition("volume", factored.apply("and", resolved), "it must be computable")
+
+
 def add_whitened_sweep(draft: Draft) -> bool:
     """Plan the whole sweep so, if the model is of this kind."""
     joint = draft.joint
@@ -152,8 +162,10 @@ def add_whitened_sweep(draft: Draft) -> bool:
     draft.settling += [adding_up, relocation]
 
     names = listed(latents)
-    carried = joint.substituted(form.blanket.shares(pattern.colour(factor, z.node + shift)))
+    moved = pattern.colour(factor, z.node + shift)
+    carried = joint.substituted(form.blanket.shares(moved))
     carried.terms.append(Term("volume", -0.5 * pattern.log_determinant(factor), "factor"))
+    carried.conditions.append(_accuracy(pattern, precision, factor, moved))
     draft.move(carried, others, Follower(), f"{names} move along, with their whitened values held fixed.")
 
     kept_factor, kept_shift = variable(factor.size, "factor"), variable(shift.size, "shift")

@@ -79,6 +79,11 @@ class Conditional:
     """What is drawn, if that is only one element of the block's unknown."""
     details: Any = None
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickled plan needs only enough to print the formula. Sampling derives its conditionals again."""
+        power = self.details if isinstance(self.details, float) else None
+        return {key: value for key, value in vars(self).items() if not callable(value)} | {"details": power}
+
     @property
     def is_exact(self) -> bool:
         return not (self.unmet or self.ignored)
