@@ -8,11 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ppl.compiler.conditions import parts_of
 from ppl.compiler.joint import Condition, Joint
-from ppl.compiler.regions import is_empty, parts_of
+from ppl.compiler.regions import is_empty
 from ppl.compiler.sites import hull
 from ppl.distributions.base import Distribution, Support
 from ppl.distributions.composite import Bounded, Censored
+from ppl.distributions.discrete import Categorical, OrderedLogit, OrderedProbit
+from ppl.distributions.processes import MarkovChain
 from ppl.errors import ModelError
 from ppl.graph.certainty import is_certain
 from ppl.graph.intervals import interval
@@ -172,7 +175,9 @@ def as_labels(labels: Any, dims: Shape) -> Labels:
         )
     for axis in axes:
         if axis is not None and axis.has_duplicates:
-            raise ModelError(f"the label {axis[axis.duplicated()][0]!r} appears twice. Labels must differ")
+            raise ModelError(
+                f"the label {axis[axis.duplicated()].tolist()[0]!r} appears twice. Labels must differ"
+            )
     return (*axes, *[None] * (len(dims) - len(axes)))
 
 
@@ -186,9 +191,16 @@ def check_data(law: Distribution, data: Expr) -> np.ndarray:
     if not values.size:
         raise ModelError("the data is empty")
     if not fits(law, values.shape):
+        natural, cure = law._natural_shape() or (), "Make the shapes agree"
+        if 1 in (*values.shape[1:], *natural[1:]):
+            cure += ": a column of shape (n, 1) needs .ravel()"
+        elif natural and natural[:-1] == values.shape:
+            cure += ": regressors times coefficients is X @ beta"
+        elif natural and len(natural) == values.ndim and natural[0] != len(values):
+            cure += ": select the same rows of the outcome and the regressors"
         raise ModelError(
             f"the data has shape {values.shape}, which {_describe(law)} do not fit without repeating "
-            "observations. Make the shapes agree: a column of shape (n, 1) needs .ravel()"
+            f"observations. {cure}"
         )
     if isinstance(law, Censored):
         values = law._snapped(values)
@@ -211,6 +223,8 @@ def _offences(law: Distribution, values: np.ndarray) -> Iterator[tuple[np.ndarra
     outside = (values < lower) | (values > upper) if support.closed else (values <= lower) | (values >= upper)
     cure = "Mend the data, or choose another distribution"
     cure = "Record a censored value as its bound" if isinstance(law, Censored) else cure
+    if isinstance(law, Categorical | MarkovChain | OrderedLogit | OrderedProbit):
+        cure = "Categories count from 0, and the parameters must provide for each"
     yield outside, f"lies outside the support of {family}{_range(support)}. {cure}"
     if support.kind == "simplex":
         yield np.abs(values.sum(axis=-1) - 1) > _TOLERANCE, "does not sum to one"

@@ -18,7 +18,7 @@ from ppl.distributions.composite import Mixture, log_sum
 from ppl.distributions.discrete import OrderedProbit
 from ppl.distributions.real import Laplace, Normal, StudentT
 from ppl.distributions.vector import MvStudentT
-from ppl.graph.algebra import concat, take, total
+from ppl.graph.algebra import concat, screened, take, total
 from ppl.graph.draws import categorical, drawn
 from ppl.graph.functions import ONE, log, where
 from ppl.graph.intervals import interval
@@ -48,9 +48,7 @@ class Augmentation:
     """They stand in for the old term."""
     note: str
     held: frozenset[Node] = frozenset()
-    """Variables whose part in the latent's density the new terms leave out. They cannot move while it is
-    kept.
-    """
+    """Variables that cannot move while the latent is kept, since the new terms omit part of its density."""
     slows: bool = False
     """Whether the latent can pin the coefficients down far more than the data do, as with rare outcomes."""
 
@@ -121,8 +119,9 @@ def _with_law(term: Term, law: Distribution, value: Expr) -> Term:
 
 @augmenter
 def scale_mixture(term: Term, wanted: frozenset[Node]) -> Augmentation | None:
-    """A t is a normal whose precision is Gamma(df / 2, rate df / 2). A Laplace is one with an exponential
-    variance.
+    """A t is a normal with a Gamma(df / 2, rate df / 2) precision, and a Laplace has an exponential variance.
+
+    A row that its label has switched off draws from that prior, so that the label can move afterwards.
     """
     law, value = term.law, term.value
     if value is None or not isinstance(law, StudentT | Laplace | MvStudentT):
@@ -135,16 +134,20 @@ def scale_mixture(term: Term, wanted: frozenset[Node]) -> Augmentation | None:
     else:
         distances, k = (value - law.loc) ** 2 / law.scale**2, 1
         new = _with_law(term, Normal(law.loc, var=law.scale**2 / latent.expr), value)
+    counted, squares = term.weight, screened(term.weight, _full(distances, dims))
     if isinstance(law, Laplace):
-        draw = drawn(variates.draw_gig, n, 0.5, 0.5, 0.5 * _full(distances, dims), -1.0, 0.0, math.inf)
+        draw = drawn(variates.draw_gig, n, 1 - 0.5 * counted, 0.5, 0.5 * squares, -1.0, 0.0, math.inf)
         note = (
             f"{term.name} is Laplace, which is a normal with an exponential variance. Its precision is drawn."
         )
         return Augmentation(latent, draw, "inverse Gaussian", [new], note)
-    shape, rate = _full(0.5 * (law.df + k), dims), _full(0.5 * (law.df + distances), dims)
+    df = _full(law.df, dims)
     note = f"{term.name} has t or Cauchy tails, so it is a normal with a gamma precision, which is drawn."
-    draw = drawn(variates.draw_gig, n, shape, rate, 0.0, 1.0, 0.0, math.inf)
-    return Augmentation(latent, draw, "gamma", [new], note, array(law.df).node.variables)
+    draw = drawn(
+        variates.draw_gig, n, 0.5 * (df + k * counted), 0.5 * (df + squares), 0.0, 1.0, 0.0, math.inf
+    )
+    held = df.variables | (counted.variables if isinstance(law, MvStudentT) else frozenset())
+    return Augmentation(latent, draw, "gamma", [new], note, held)
 
 
 @augmenter
@@ -225,7 +228,7 @@ def probit(term: Term, wanted: frozenset[Node]) -> Augmentation | None:
     density = rest - 0.5 * total(weights * (latent.node - u) ** 2.0)
     note = f"{term.name} is a probit: each outcome is the sign of a latent normal, which is drawn."
     return Augmentation(
-        latent, draw, "truncated normal", [Term(term.name, density, term.role)], note, slows=True
+        latent, draw, "truncated normal", [Term(term.name, density, term.role)], note, weights.variables, True
     )
 
 
@@ -263,7 +266,7 @@ def mixture_labels(term: Term, wanted: frozenset[Node]) -> Augmentation | None:
         terms += [_weighted(term, None, latent.expr, np.log(law.weights[..., j]), chosen), inner]
     draw = categorical(concat(_full(entry, dims) for entry in law._log_joints(value)), k)
     note = f"{term.name} is a mixture, so a label is drawn that gives each value its component."
-    return Augmentation(latent, draw, "categorical", terms, note)
+    return Augmentation(latent, draw, "categorical", terms, note, term.weight.variables)
 
 
 @augmenter

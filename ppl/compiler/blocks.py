@@ -10,11 +10,10 @@ from ppl.compiler.jacobian import Jacobians
 from ppl.compiler.joint import Joint, Unknown, nodes_of, size_of
 from ppl.compiler.linear import Linear
 from ppl.compiler.polynomial import NoFitError, coefficients
-from ppl.compiler.regions import parts_of
 from ppl.compiler.rules.base import Blanket, Conditional, conditional_of
-from ppl.compiler.separation import Separation
+from ppl.compiler.ties import is_locked
 from ppl.graph.algebra import concat, part, total
-from ppl.graph.node import substitute, walk
+from ppl.graph.node import Node, dependents, substitute
 
 _LARGEST_RESTRICTED, _LARGEST_SPLIT, _LARGE = 60, 6, 100
 COSTLY = 5e7
@@ -103,17 +102,6 @@ def _by_element(joint: Joint, unknown: Unknown) -> list[Conditional]:
     return found
 
 
-def is_locked(joint: Joint, unknown: Unknown) -> bool:
-    """Whether an equality ties one of its elements to another, so that neither can move alone."""
-    equalities = [
-        part
-        for condition in joint.around([unknown]).conditions
-        for part in parts_of(condition.holds)
-        if part.op == "equal" and unknown.node in part.variables
-    ]
-    return any(len(part.variables) > 1 or Separation(total(part), unknown.node).lag for part in equalities)
-
-
 def exact_blocks(joint: Joint, candidates: Sequence[Unknown]) -> list[Conditional]:
     """Conditionals for as many of the candidates as have one, in the order of declaration."""
     candidates = [u for u in candidates if u.kind != "integer" or not is_locked(joint, u)]
@@ -151,6 +139,15 @@ def connected_groups(joint: Joint, unknowns: Sequence[Unknown]) -> list[list[Unk
     ]
 
 
+def _culprit(linear: Linear, x: Node) -> str:
+    """The outermost function of x that is worth naming."""
+    odd = [atom for atom in linear.atoms if not is_quadratic(total(atom), Jacobians([x]))] or linear.atoms
+    inner = [node.op for node in reversed(dependents(odd, [x]))]
+    named = [op for op in inner if op in _FUNCTION_NAMES and op not in ("multiply", "power", "weigh")]
+    op = "loop" if "loop" in inner else [*named, odd[0].op][0]
+    return _FUNCTION_NAMES.get(op, op)
+
+
 def obstacle(joint: Joint, unknown: Unknown) -> str:
     """Which term keeps an unknown from having a closed-form conditional."""
     x, terms = unknown.node, joint.around([unknown]).terms
@@ -173,24 +170,10 @@ def obstacle(joint: Joint, unknown: Unknown) -> str:
         try:
             coefficients(linear, x)
         except NoFitError:
-            odd = [a for a in linear.atoms if not is_quadratic(total(a), Jacobians([x]))] or linear.atoms
-            inner = [node.op for node in reversed(walk(odd, lambda node: x in node.variables))]
-            op = (
-                "loop"
-                if "loop" in inner
-                else next(
-                    (
-                        op
-                        for op in inner
-                        if op in _FUNCTION_NAMES and op not in ("multiply", "power", "weigh")
-                    ),
-                    odd[0].op,
-                )
-            )
             own = term.role == "prior" and term.name == unknown.name
             return (
                 f"{unknown.name} is not conjugate: {'its prior' if own else f'the term {term.name!r}'} "
-                f"holds it inside {_FUNCTION_NAMES.get(op, op)}."
+                f"holds it inside {_culprit(linear, x)}."
             )
     names = " and ".join(dict.fromkeys(repr(term.name) for term in terms))
     return f"{unknown.name} is not conjugate: the terms {names} do not make one known family together."

@@ -7,7 +7,7 @@ import numpy as np
 from ppl.compiler.jacobian import Dense, Jacobians, NotAffineError, Pieces, Sparse, merged
 from ppl.compiler.joint import Joint
 from ppl.compiler.linear import linear_part
-from ppl.graph.algebra import concat, total
+from ppl.graph.algebra import concat, take, total
 from ppl.graph.matrices import matmul, quadratic_forms
 from ppl.graph.node import Node, constant, substitute, variable, walk
 
@@ -53,16 +53,19 @@ def _fold(summed: Node) -> Node | None:
     except NotAffineError:
         return None
     (offset,) = jacobians.at_zero([affine])
-    if not offset.is_constant or not all(piece[-1].is_constant for piece in pieces):
+    if not all(
+        node.is_constant and np.isfinite(node.array).all() for node in [offset, *(p[-1] for p in pieces)]
+    ):
         return None
     triangle = _triangle(pieces, offset.array, np.sqrt(np.broadcast_to(weights, n)), k, width)
     if triangle is None:
         return None
     m = len(triangle)
     design = triangle.reshape(m * k, width + 1)
-    short = matmul(constant(design[:, :-1].T), concat(inputs), m * k, width, 1, True) + constant(
-        design[:, -1]
-    )
+    # An input that no row reads may well be NaN, as an unused element of log(theta) is.
+    read = np.flatnonzero(design[:, :-1].any(axis=0))
+    slopes = matmul(constant(design[:, read].T), take(concat(inputs), read), m * k, len(read), 1, True)
+    short = slopes + constant(design[:, -1])
     return total(short**2.0 if k == 1 else quadratic_forms(short, summed.args[1], k))
 
 

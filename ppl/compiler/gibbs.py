@@ -12,7 +12,6 @@ from ppl.compiler.blocks import (
     COSTLY,
     connected_groups,
     exact_blocks,
-    is_locked,
     obstacle,
     touches_any,
     uncovered,
@@ -23,6 +22,7 @@ from ppl.compiler.joint import Joint, Term, Unknown, listed, nodes_of, size_of
 from ppl.compiler.moves import elementwise_walk
 from ppl.compiler.rules.base import Conditional, conditional_of
 from ppl.compiler.rules.gaussian import Quadratic
+from ppl.compiler.ties import is_locked
 from ppl.distributions.processes import Process
 from ppl.engines.base import BaseEngine
 from ppl.engines.catalogue import engine_named

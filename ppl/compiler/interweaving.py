@@ -8,7 +8,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ppl.compiler.joint import Joint, Unknown, size_of
+from ppl.compiler.joint import Joint, Unknown, nodes_of, size_of
+from ppl.compiler.simulation import inputs_of
 from ppl.distributions.processes import AR, RandomWalk
 from ppl.distributions.real import Laplace, Normal, StudentT
 from ppl.distributions.vector import MvNormal
@@ -53,7 +54,8 @@ def ancillary(joint: Joint, effects: Unknown) -> Ancillary | None:
     if not scales or size_of(scales) > _MOST_SCALES or joint.around([effects]).conditions:
         return None
     others = [term for term in joint.terms if not (term.role == "prior" and term.name == effects.name)]
-    if len(others) == len(joint.terms):
+    # Integrating out a parent merges some of the prior into a term that cannot be dropped.
+    if len(others) == len(joint.terms) or not inputs_of(law) <= nodes_of(joint.unknowns):
         return None
     anchor = Unknown.new("anchor", effects.shape[1:], role="auxiliary")
     frozen, restored = {standard.node: old.node}, new.node

@@ -1,13 +1,13 @@
 """The Jacobian of an affine node, kept as a sum of structured pieces whose data parts stay constant."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ppl.compiler.linear import is_linear
-from ppl.graph.algebra import concat, scatter, take
+from ppl.graph.algebra import concat, scatter, screened, take
 from ppl.graph.functions import FUNCTIONS, ONE, where
 from ppl.graph.node import Node, broadcast, constant, dependents, filled, substitute
 
@@ -78,10 +78,12 @@ def _pruned(piece: Sparse) -> Sparse:
     return Sparse(piece.rows[kept], piece.columns[kept], take(piece.values, kept))
 
 
-def _scaled(piece: Sparse | Dense, factor: Node) -> Sparse | Dense:
+def _scaled(
+    piece: Sparse | Dense, factor: Node, product: Callable[[Node, Node], Node] = Node.__mul__
+) -> Sparse | Dense:
     if isinstance(piece, Dense):
-        return piece._replace(scale=piece.scale * factor)
-    return _pruned(piece._replace(values=piece.values * take(factor, piece.rows)))
+        return piece._replace(scale=product(factor, piece.scale))
+    return _pruned(piece._replace(values=product(take(factor, piece.rows), piece.values)))
 
 
 def _taken(piece: Sparse | Dense, index: np.ndarray) -> Sparse | Dense:
@@ -142,7 +144,7 @@ def _randomly_taken(piece: Sparse, index: Node, length: int) -> Sparse:
     sources, rows = pairs // index.size, pairs % index.size
     which, entries = join(sources, piece.rows)
     chosen = take(index, rows[which]).apply("equal", constant(sources[which]))
-    return Sparse(rows[which], piece.columns[entries], chosen * take(piece.values, entries))
+    return Sparse(rows[which], piece.columns[entries], screened(chosen, take(piece.values, entries)))
 
 
 def _multiplied(piece: Sparse | Dense, node: Node, position: int) -> Sparse | Dense:
@@ -234,17 +236,17 @@ class Jacobians:
                 return [Sparse(rows, self.starts[node] + rows, filled(1.0, node.size))]
             case "add" | "broadcast":
                 return [piece for arg in args for piece in self.spread(arg, node.size)]
-            case "multiply" | "weigh" | "divide" | "where":
-                if node.op == "where":
-                    factors = [(args[1], where(args[0], 1, 0)), (args[2], where(args[0], 0, 1))]
-                else:
-                    factors = (
-                        [(args[0], 1 / args[1])]
-                        if node.op == "divide"
-                        else [(args[0], args[1]), (args[1], args[0])]
-                    )
+            case "multiply":
+                pairs = zip(args, args[::-1], strict=True)
+                return [_scaled(p, other) for arg, other in pairs for p in self.spread(arg, node.size)]
+            case "weigh":
+                return [_scaled(piece, args[0], screened) for piece in self.spread(args[1], node.size)]
+            case "divide":
+                return [_scaled(piece, 1 / args[1]) for piece in self.spread(args[0], node.size)]
+            case "where":
+                sides = zip(args[1:], (where(args[0], 1, 0), where(args[0], 0, 1)), strict=True)
                 return [
-                    _scaled(piece, factor) for arg, factor in factors for piece in self.spread(arg, node.size)
+                    _scaled(p, side, screened) for arg, side in sides for p in self.spread(arg, node.size)
                 ]
             case "take" if args[1].is_constant:
                 return [_taken(piece, args[1].indices) for piece in inner]
@@ -252,10 +254,9 @@ class Jacobians:
                 return [_randomly_taken(as_sparse(piece), args[1], args[0].size) for piece in inner]
             case "concat":
                 starts = itertools.accumulate([0, *(arg.size for arg in args)])
-                pairs = zip(args, starts, strict=False)
                 return [
                     _moved(piece, start, node.size)
-                    for arg, start in pairs
+                    for arg, start in zip(args, starts, strict=False)
                     for piece in self._known.get(arg, [])
                 ]
             case "sum" | "scatter" if node.op == "sum" or args[1].is_constant:

@@ -8,13 +8,14 @@ from functools import cached_property
 
 import numpy as np
 
+from ppl.compiler.conditions import leftovers
 from ppl.distributions.base import Distribution
 from ppl.graph.algebra import add_all, total
 from ppl.graph.functions import ONE, where
 from ppl.graph.node import Node, evaluate, substitute, variable
 from ppl.language.expression import Expr, Shape
 
-_PROBES = 3
+_PROBES, _WIDE_PROBES = 3, 24
 
 
 @dataclass(eq=False)
@@ -76,8 +77,26 @@ class Unknown:
     @cached_property
     def probes(self) -> np.ndarray:
         """A few ordinary values in the support, always the same, at which rules test signs and ranks."""
-        rng = np.random.default_rng(zlib.crc32(self.name.encode(errors="replace")))
-        u = rng.uniform(0.2, 0.8, (_PROBES, self.size))
+        return self._placed(_PROBES, 0.2)
+
+    @property
+    def wide_probes(self) -> np.ndarray:
+        """More values, of either sign and from tiny to large."""
+        points = self._placed(_WIDE_PROBES, 0.01)
+        if self.kind != "real":
+            return points
+        rng = self._generator()
+        sizes, signs = 10 ** rng.uniform(-2, 2, points.shape), rng.choice([-1.0, 1.0], points.shape)
+        below, above = np.isfinite(self.lower), np.isfinite(self.upper)
+        options = [points, self.lower + sizes, self.upper - sizes]
+        return np.select([below & above, below, above], options, signs * sizes)
+
+    def _generator(self) -> np.random.Generator:
+        return np.random.default_rng(zlib.crc32(self.name.encode(errors="replace")))
+
+    def _placed(self, count: int, margin: float) -> np.ndarray:
+        rng = self._generator()
+        u = rng.uniform(margin, 1 - margin, (count, self.size))
         if self.kind in ("definite", "correlation"):
             k = self.shape[-1]
             off = np.tril(u.reshape(-1, k, k), -1) / k
@@ -154,10 +173,12 @@ class Joint:
         """With `unknowns` integrated out, which turns their blanket into `marginal`."""
         blanket = self.around(unknowns)
         names = ", ".join(dict.fromkeys(term.name for term in blanket.terms))
+        nodes = [unknown.node for unknown in unknowns]
+        left = [replace(c, holds=holds) for c in blanket.conditions for holds in leftovers(c.holds, nodes)]
         return Joint(
             [unknown for unknown in self.unknowns if unknown not in unknowns],
             [*(term for term in self.terms if term not in blanket.terms), Term(names, marginal, "marginal")],
-            [condition for condition in self.conditions if condition not in blanket.conditions],
+            [condition for condition in self.conditions if condition not in blanket.conditions] + left,
         )
 
     def substituted(self, replacements: dict[Node, Node]) -> "Joint":
@@ -173,11 +194,12 @@ class Joint:
             [replace(condition, holds=new[condition.holds]) for condition in self.conditions],
         )
 
-    def probe(self, *nodes: Node) -> list[np.ndarray]:
+    def probe(self, *nodes: Node, wide: bool = False) -> list[np.ndarray]:
         """The nodes at a few ordinary points, one in each row."""
         known = {unknown.node: unknown for unknown in self.unknowns}
         needed = frozenset().union(*(node.variables for node in nodes))
-        return evaluate(nodes, {node: (known.get(node) or _stand_in(node)).probes for node in needed})
+        owners = {node: known.get(node) or _stand_in(node) for node in needed}
+        return evaluate(nodes, {node: u.wide_probes if wide else u.probes for node, u in owners.items()})
 
     def parents(self, unknown: Unknown) -> list[Unknown]:
         """The unknowns that its prior depends on."""

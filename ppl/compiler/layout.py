@@ -6,20 +6,32 @@ from dataclasses import replace
 
 import numpy as np
 
+from ppl.compiler.conditions import leftovers, parts_of
 from ppl.compiler.joint import Condition, Unknown
-from ppl.compiler.regions import parts_of, region_of
+from ppl.compiler.regions import region_of
 from ppl.compiler.transforms import Map, between_bounds, can_untie, free_size, inside_polytope, onto_support
 from ppl.graph.algebra import add_all, concat, part, total
 from ppl.graph.functions import ZERO
 from ppl.graph.node import Node, constant, substitute, variable
 
 
-class Layout:
-    """With `transform`, the vector ranges over all of R^n, and `walls` are the conditions that no map
-    removes.
+def _shared_out(unknowns: Sequence[Unknown], conditions: Sequence[Condition]) -> list[list[Condition]]:
+    """Each row of a condition goes to the last unknown in it."""
+    order = {unknown.node: position for position, unknown in enumerate(unknowns)}
+    mine: list[list[Condition]] = [[] for _ in unknowns]
+    for condition in conditions:
+        pending = parts_of(condition.holds)
+        for holds in pending:
+            if involved := [order[node] for node in holds.variables if node in order]:
+                mine[max(involved)].append(replace(condition, holds=holds))
+                pending += leftovers(holds, [unknowns[max(involved)].node]) if len(involved) > 1 else []
+    return mine
 
-    Each condition goes to the last unknown in it, whose bounds may then depend on the earlier ones. Without
-    `transform`, only simplexes and matrices are mapped.
+
+class Layout:
+    """With `transform`, the vector ranges over all of R^n. Without, only simplexes and matrices are mapped.
+
+    An unknown's bounds may depend on the earlier ones. `walls` are the conditions that no map removes.
     """
 
     def __init__(
@@ -29,12 +41,7 @@ class Layout:
         self.point = variable(sum(sizes), "point")
         self.values: dict[Node, Node] = {}
         self.lower, self.upper = np.full(sum(sizes), -math.inf), np.full(sum(sizes), math.inf)
-        order = {unknown.node: position for position, unknown in enumerate(unknowns)}
-        mine: list[list[Condition]] = [[] for _ in unknowns]
-        for condition in conditions:
-            for holds in parts_of(condition.holds):
-                if involved := [order[node] for node in holds.variables if node in order]:
-                    mine[max(involved)].append(replace(condition, holds=holds))
+        mine = _shared_out(unknowns, conditions)
         walls: list[Condition] = []
         jacobians, locations, start = [], [], 0
         for unknown, size, own in zip(unknowns, sizes, mine, strict=True):

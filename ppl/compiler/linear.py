@@ -3,9 +3,9 @@
 from collections import defaultdict
 from collections.abc import Iterable
 
-from ppl.graph.algebra import add_all, total
+from ppl.graph.algebra import add_all, screened_adjoint, total
 from ppl.graph.functions import ONE
-from ppl.graph.gradient import gathered
+from ppl.graph.gradient import SELECTING, gathered
 from ppl.graph.node import OPERATIONS, Node, broadcast, filled, substitute, walk
 
 _ALWAYS = frozenset({"add", "broadcast", "sum", "concat", "cumsum"})
@@ -40,8 +40,13 @@ class Linear:
     def weights(self) -> dict[Node, Node]:
         """By reverse-mode differentiation, which stops at the atoms."""
         shares: dict[Node, list[Node]] = defaultdict(list, {self.density: [ONE]})
+        partly_unused: set[Node] = set()
         for node in reversed(self._linear):
             adjoint, rule = gathered(shares.pop(node), node.size), OPERATIONS[node.op].adjoint
+            if node in partly_unused and node.op == "multiply":
+                rule = screened_adjoint
+            if node in partly_unused or node.op in SELECTING:
+                partly_unused.update(node.args)
             for position, arg in enumerate(node.args):
                 if arg.touches(self.variables) and rule and (share := rule(node, adjoint, position)):
                     shares[arg].append(broadcast(share, arg.size))

@@ -20,6 +20,7 @@ from ppl.compiler.propriety import improprieties
 from ppl.compiler.rules.base import Conditional, conditional_of
 from ppl.compiler.rules.gaussian import Quadratic, work_in
 from ppl.compiler.sweep import Move
+from ppl.compiler.ties import is_pinned
 from ppl.compiler.transforms import free_size
 from ppl.compiler.whitening import add_whitened_sweep
 from ppl.distributions.composite import Mixture
@@ -46,6 +47,7 @@ def plan(
             "'mh' or 'admit'."
         )
     _filter_states(draft)
+    _sum_out_ties(draft)
     draft.warnings += improprieties(joint)
     if isinstance(method, Mapping):
         _by_blocks(draft, method, engine, collapse)
@@ -103,6 +105,13 @@ def _filter_states(draft: Draft) -> None:
             _collapse_each(draft, {unknown}.__contains__, rules.states.kalman_states)
 
 
+def _sum_out_ties(draft: Draft) -> None:
+    """A discrete unknown that others pin down would freeze the chain, so every method sums it out."""
+    for unknown in [u for u in reversed(draft.joint.unknowns) if u.kind == "integer"]:
+        if is_pinned(draft.joint, unknown):
+            _collapse_each(draft, {unknown}.__contains__)
+
+
 def sum_out_latents(draft: Draft) -> None:
     """Leave only what a user thinks of as continuous unknowns."""
     _filter_states(draft)
@@ -124,8 +133,7 @@ def _by_engine(draft: Draft, engine: BaseEngine, collapse: bool) -> None:
     if others and not isinstance(engine, Engine):
         raise ModelError(
             f"{engine.name!r} weights draws of the whole posterior, but {listed(others)} cannot be "
-            "integrated out. "
-            "Use method='auto', or an engine that makes a chain, such as 'mh' or 'admit'."
+            "integrated out. Use method='auto', or an engine that makes a chain, such as 'mh' or 'admit'."
         )
     add_engine_steps(draft, joint, [u for u in joint.unknowns if u not in others], engine, "As asked.")
     add_sweep(draft, blocking(joint, others), None, ancillary_steps=False)
@@ -193,9 +201,7 @@ def _is_safe(joint: Joint, blocks: list[Conditional]) -> bool:
 
 
 def _label_mixture_priors(draft: Draft) -> None:
-    """A mixture prior on many coefficients has too many modes to search for, but its labels are easy to
-    sample.
-    """
+    """A mixture prior on many coefficients has too many modes to search for, but its labels mix well."""
     for term in [t for t in draft.joint.terms if t.role == "prior" and isinstance(t.law, Mixture)]:
         if (entry := mixture_labels(term, frozenset())) and entry.latent.size > 2:
             joint = draft.joint

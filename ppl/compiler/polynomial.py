@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ppl.compiler.linear import Linear
-from ppl.graph.algebra import add_all, scatter, take, total
+from ppl.graph.algebra import add_all, scatter, screened, take, total
 from ppl.graph.functions import ONE, ZERO, exp, log, where
 from ppl.graph.matrices import placed
 from ppl.graph.node import OPERATIONS, Node, broadcast, constant, dependents
@@ -47,17 +47,12 @@ def coefficients(linear: Linear, x: Node) -> tuple[Polynomial, Node]:
     for atom, weight in linear.weights().items():
         for mask, index, polynomial in known[atom]:
             for basis, coefficient in polynomial.items():
-                share = broadcast(
-                    (weight * mask).apply("weigh", coefficient)
-                    if basis == 0 or mask is not ONE
-                    else weight * coefficient,
-                    atom.size,
-                )
-                parts[basis].append(
-                    total(share)
-                    if basis == 0
-                    else scatter(share, broadcast(index or ZERO, atom.size), x.size)
-                )
+                if basis == 0 or mask is not ONE:
+                    share = broadcast((weight * mask).apply("weigh", coefficient), atom.size)
+                else:
+                    share = broadcast(screened(weight, coefficient), atom.size)
+                cells = broadcast(index or ZERO, atom.size)
+                parts[basis].append(total(share) if basis == 0 else scatter(share, cells, x.size))
     found = {basis: broadcast(add_all(shares), x.size) for basis, shares in parts.items() if basis != 0}
     return {basis: node for basis, node in found.items() if node.number != 0}, add_all(parts[0.0])
 
@@ -92,13 +87,8 @@ def _cases(node: Node, x: Node, args: list[list[Case]]) -> list[Case]:
             return [case._replace(polynomial=_log(case.polynomial)) for case in cases]
         case "exp":
             return [case._replace(polynomial=_exp(case.polynomial)) for case in args[0]]
-        case "absolute" if positive and all(
-            len(case.polynomial) == 1 and LOG not in case.polynomial for case in args[0]
-        ):
-            return [
-                c._replace(polynomial={b: v.apply("absolute") for b, v in c.polynomial.items()})
-                for c in args[0]
-            ]
+        case "absolute" if positive:
+            return [case._replace(polynomial=_absolute(case.polynomial)) for case in args[0]]
         case "matmul" | "sum" | "scatter" | "cumsum" if x.size == 1 and (
             terms := _linear_in_scalar(node, args)
         ):
@@ -203,6 +193,13 @@ def _power(polynomial: Polynomial, exponent: float, positive: bool) -> Polynomia
     if exponent != 2:
         raise NoFitError
     return _times(polynomial, polynomial)
+
+
+def _absolute(polynomial: Polynomial) -> Polynomial:
+    (basis, value), *others = polynomial.items()
+    if others or isinstance(basis, str):
+        raise NoFitError
+    return {basis: value.apply("absolute")}
 
 
 def _log(polynomial: Polynomial) -> Polynomial:

@@ -6,10 +6,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ppl.compiler.jacobian import Jacobians, NotAffineError, merged
+from ppl.compiler.conditions import linearised, parts_of
+from ppl.compiler.jacobian import Jacobians, NotAffineError
 from ppl.compiler.joint import Condition, Unknown
 from ppl.graph.algebra import concat, scatter, scatter_max, take
-from ppl.graph.certainty import is_certain
 from ppl.graph.node import Node, constant
 
 _MOST_CELLS = 2_000_000
@@ -17,7 +17,10 @@ _MOST_CELLS = 2_000_000
 
 @dataclass
 class Region:
-    """lower <= x <= upper and rows @ x <= limits, and whatever `others` demand."""
+    """lower <= x <= upper and rows @ x <= limits, and whatever `others` demand.
+
+    It leaves out what the conditions demand of other unknowns alone, which `leftovers` gives.
+    """
 
     lower: Node
     upper: Node
@@ -32,38 +35,6 @@ class Region:
     @property
     def is_bounded(self) -> bool:
         return bool(self.has_lower.any() or self.has_upper.any())
-
-
-def parts_of(holds: Node) -> list[Node]:
-    """Simpler conditions that all hold exactly when this one does."""
-    found: list[Node] = []
-    pending = [holds]
-    while pending:
-        node = pending.pop()
-        inner = node.args[0] if node.args else node
-        if node.op == "and" or node.op == "concat":
-            pending += reversed(node.args)
-        elif node.op == "broadcast":
-            pending.append(inner)
-        elif node.op == "take" and node.args[1].is_constant and inner.op in ("less", "less_equal", "and"):
-            left, right = (arg if arg.size == 1 else take(arg, node.args[1]) for arg in inner.args)
-            rebuilt = left.apply(inner.op, right)
-            (found if rebuilt is node else pending).append(rebuilt)
-        elif node.op == "not" and inner.op in ("less", "less_equal"):
-            found.append(
-                inner.args[1].apply("less" if inner.op == "less_equal" else "less_equal", inner.args[0])
-            )
-        elif node.op == "not" and inner.op == "sum" and _is_boolean(inner.args[0]):
-            pending.append(inner.args[0].apply("not"))
-        elif node.op in ("less", "less_equal") and inner.op == "absolute":
-            pending += [(sign * inner.args[0]).apply(node.op, node.args[1]) for sign in (1.0, -1.0)]
-        else:
-            found.append(node)
-    return [node for node in found if not is_certain(node)]
-
-
-def _is_boolean(node: Node) -> bool:
-    return node.op in ("not", "less", "less_equal")
 
 
 def region_of(unknowns: Sequence[Unknown], conditions: Sequence[Condition]) -> Region:
@@ -83,18 +54,13 @@ def region_of(unknowns: Sequence[Unknown], conditions: Sequence[Condition]) -> R
 
 def _add(region: Region, inequality: Node, jacobians: Jacobians) -> bool:
     """Returns whether the inequality ties elements together."""
-    if inequality.op not in ("less", "less_equal"):
-        raise NotAffineError
-    excess, size = inequality.args[0] - inequality.args[1], jacobians.size
-    rows, columns, values = merged(jacobians.of(excess))
-    limits = -jacobians.at_zero([excess])[0]
+    ((rows, columns, values), limits), size = linearised(inequality, jacobians), jacobians.size
     alone = (np.bincount(rows)[rows] == 1) & values.is_constant
     tied, inverse = np.unique(rows[~alone], return_inverse=True)
     if len(tied) * size > _MOST_CELLS:
         raise NotAffineError
-    alone_and_finite = alone & np.isfinite(limits.array[rows]) if limits.is_constant else alone
     for sign in (1, -1) if alone.any() else ():
-        if len(entries := np.flatnonzero(alone_and_finite & (np.sign(values.array) == sign))):
+        if len(entries := np.flatnonzero(alone & (np.sign(values.array) == sign))):
             reach = take(limits, rows[entries]) / constant(np.abs(values.array[entries]))
             tightest = scatter_max(-reach, columns[entries], size)
             if sign > 0:

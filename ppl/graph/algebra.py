@@ -5,13 +5,14 @@ then folds to a constant, which is how sufficient statistics are hoisted out of 
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 
 from ppl.graph.functions import BOOLEAN, FUNCTIONS, ONE, ZERO, exp, log, where
+from ppl.graph.intervals import may_be_undefined
 from ppl.graph.node import Node, Operation, aligned, as_node, broadcast, constant, filled, make
 
 _MOST_SUMMANDS = 64
@@ -82,6 +83,11 @@ def _multiply(a: Node, b: Node) -> Node | None:
 def _weigh(a: Node, b: Node) -> Node | None:
     plain = (a.is_constant and a.array.all()) or (b.is_constant and np.isfinite(b.array).all())
     return a * b if plain or a.number == 0 else None
+
+
+def screened(weight: Node, value: Node) -> Node:
+    """A product that is zero where the weight is. It stays plain if it can, since only that is hoisted."""
+    return weight.apply("weigh", value) if may_be_undefined(value) else weight * value
 
 
 def _power(x: Node, exponent: Node) -> Node | None:
@@ -218,7 +224,7 @@ def scatter(values: Node, index: Any, size: int) -> Node:
     if _is_identity(index, size):
         return values
     scalar, rest = split_scalar(values)
-    if scalar is not ONE and values.size > 1:
+    if scalar is not ONE and values.size > 1 and not may_be_undefined(scalar):
         return scalar * scatter(rest, index, size)
     if index.is_within(size) and (merged := _merge_repeats(values, index.indices)):
         return scatter(*merged, size)
@@ -293,20 +299,27 @@ def add_all(nodes: Iterable[Node]) -> Node:
     return reduce(Node.__add__, nodes, ZERO)
 
 
-def _elementwise_adjoint(node: Node, adjoint: Node, position: int, product: str = "multiply") -> Node | None:
+def _elementwise_adjoint(
+    node: Node, adjoint: Node, position: int, product: Callable[[Node, Node], Node] = Node.__mul__
+) -> Node | None:
     partials = FUNCTIONS[node.op].partials
     if partials is None or (node.op == "where" and position == 0):
         return None
     if node.op == "where":
         result = where(node.args[0], *((adjoint, 0.0) if position == 1 else (0.0, adjoint)))
     else:
-        result = adjoint.apply(product, partials(node, *node.args)[position])
+        result = product(adjoint, as_node(partials(node, *node.args)[position]))
     return result if node.args[position].size == node.size else total(result)
 
 
 def guarded_adjoint(node: Node, adjoint: Node, position: int) -> Node | None:
     """An elementwise adjoint that is zero wherever the element is unused, even if its derivative is NaN."""
-    return _elementwise_adjoint(node, adjoint, position, "weigh")
+    return _elementwise_adjoint(node, adjoint, position, lambda a, b: a.apply("weigh", b))
+
+
+def screened_adjoint(node: Node, adjoint: Node, position: int) -> Node | None:
+    """As `guarded_adjoint`, but only against derivatives that may be undefined, not those that overflow."""
+    return _elementwise_adjoint(node, adjoint, position, screened)
 
 
 def _compute_take(node: Node, source: np.ndarray, index: np.ndarray) -> np.ndarray:

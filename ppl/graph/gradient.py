@@ -3,11 +3,11 @@
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
-from ppl.graph.algebra import add_all, concat, guarded_adjoint, scatter
+from ppl.graph.algebra import add_all, concat, guarded_adjoint, scatter, screened_adjoint
 from ppl.graph.functions import FUNCTIONS
 from ppl.graph.node import OPERATIONS, Node, broadcast, dependents, filled
 
-_SELECTING = frozenset({"where", "take", "weigh", "maximum", "minimum", "logaddexp", "scatter_max", "loop"})
+SELECTING = frozenset({"where", "take", "weigh", "maximum", "minimum", "logaddexp", "scatter_max", "loop"})
 _SHORT = 8
 
 
@@ -18,7 +18,8 @@ class NotDifferentiableError(Exception):
 def adjoints(seeds: Mapping[Node, Node], variables: Sequence[Node], guard: bool = True) -> dict[Node, Node]:
     """For each node above `variables`, the derivative in it of the sum of seed × root.
 
-    With `guard`, a branch that was not chosen adds zero even where its own derivative is NaN.
+    With `guard`, a branch that was not chosen adds zero even where its own derivative overflows.
+    Without it, that holds only for derivatives that are undefined, and more sums can be hoisted.
     """
     wanted = frozenset(variables)
     pending: dict[Node, list[Node]] = defaultdict(list)
@@ -35,12 +36,12 @@ def adjoints(seeds: Mapping[Node, Node], variables: Sequence[Node], guard: bool 
         rule = OPERATIONS[node.op].adjoint
         if rule is None:
             raise NotDifferentiableError(node.op)
-        if guard and node in partly_unused and node.op in FUNCTIONS and node.op != "add":
-            rule = guarded_adjoint
+        if node in partly_unused and node.op in FUNCTIONS and node.op != "add":
+            rule = guarded_adjoint if guard else screened_adjoint
         for position, arg in enumerate(node.args):
             if arg.touches(wanted) and (share := rule(node, adjoint, position)) is not None:
                 pending[arg].append(broadcast(share, arg.size))
-                if node in partly_unused or node.op in _SELECTING:
+                if node in partly_unused or node.op in SELECTING:
                     partly_unused.add(arg)
     return found
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ppl.compiler.conditions import INEQUALITIES
 from ppl.compiler.joint import Unknown
 from ppl.compiler.rules.base import Blanket, Conditional, rule
 from ppl.compiler.separation import Separation
@@ -31,9 +32,7 @@ def _usable(logits: Node) -> Node:
 
 
 def _tabulated(function: Callable[[Node], Node], inputs: np.ndarray, size: int) -> Node:
-    """function(row) for each row of `inputs`, one after another. A row of one number stands for `size`
-    copies.
-    """
+    """function(row) for each row of `inputs` in turn. A row of one number stands for `size` copies."""
     if len(inputs) <= _UNROLLED:
         return concat(_usable(function(broadcast(constant(row), size))) for row in inputs)
     item = variable(inputs.shape[1], "value")
@@ -70,6 +69,7 @@ def _enumerated(
         lambda: remainder() + total(totals),
         mean,
         form=f"Categorical on {values[0]:g}, ..., {values[-1]:g}, in proportion to the joint density",
+        details=logits,
     )
 
 
@@ -99,7 +99,10 @@ def change_point(blanket: Blanket) -> Conditional | None:
     comparisons = [
         node
         for node in dependents([density], [x])
-        if node.op in ("less", "less_equal") and node.size > 1 and x in node.args and node.variables == {x}
+        if node.op in INEQUALITIES
+        and node.size > 1
+        and x in node.args
+        and any(a.is_constant for a in node.args)
     ]
     # Comparisons that switch the same rows at the same values are one switch, or its opposite.
     switches = {node: _switch(node, x, values) for node in comparisons}
@@ -112,7 +115,7 @@ def change_point(blanket: Blanket) -> Conditional | None:
     )
     separation = Separation(density, on)
     before, after = (separation.shares(filled(side, on.size)) for side in (0.0, 1.0))
-    if separation.lag or x in (before + after).variables:
+    if separation.lag or x in before.variables | after.variables:
         return None
     k, backwards = len(values), np.arange(len(values) + 1)[::-1]
     switched = part(cumulative_sums(scatter(after, switches_at, k + 1), k + 1), 0, k)
@@ -161,7 +164,7 @@ def hidden_markov(blanket: Blanket) -> Conditional | None:
     transition = constant(follows) * take(law.transition.node, states[:, None] % k * k + states % k)
     initial = constant(states < k) * take(law.initial.node, states % k)
     arguments = (initial, transition, emission)
-    likelihood = chains.log_likelihood(*arguments)
+    likelihood, drawn = chains.log_likelihood(*arguments), chains.draw_path(*arguments)
 
     def log_kernel() -> Node:
         lagged = [concat([filled(0.0, j), part(x, 0, n - j)]) for j in range(span)]
@@ -177,15 +180,12 @@ def hidden_markov(blanket: Blanket) -> Conditional | None:
     return Conditional(
         [unknown],
         "forward filter, backward draw",
-        {
-            x: take(constant(states % k), chains.draw_path(*arguments))
-            if span > 1
-            else chains.draw_path(*arguments)
-        },
+        {x: take(constant(states % k), drawn) if span > 1 else drawn},
         {},
         log_kernel,
         lambda: likelihood,
         lambda: separation.linear.remainder() + likelihood,
         mean,
         form="a Markov chain" + (f" whose state holds {span} periods" if span > 1 else ""),
+        details=emission,
     )

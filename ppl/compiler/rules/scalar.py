@@ -13,6 +13,7 @@ from ppl.graph.algebra import scatter, take, total
 from ppl.graph.calls import STREAM, call
 from ppl.graph.draws import drawn
 from ppl.graph.functions import ONE, ZERO, log
+from ppl.graph.intervals import interval
 from ppl.graph.node import Node, broadcast, constant
 from ppl.kernels import variates
 
@@ -55,6 +56,30 @@ def _is_cut(blanket: Blanket, lower: float, upper: float) -> bool:
     return bool(region.limits.size) or (region.lower.number, region.upper.number) != (lower, upper)
 
 
+def _can_be_negative(blanket: Blanket, parameter: Node, support: tuple[float, float]) -> bool:
+    """Over the whole support a wrong sign would not integrate, so it cannot occur. Between bounds it can."""
+    if interval(parameter)[0] >= 0:
+        return False
+    if _is_cut(blanket, *support) or blanket.region.others:
+        return any((blanket.joint.probe(parameter, wide=wide)[0] < 0).any() for wide in (False, True))
+    return bool((blanket.joint.probe(parameter)[0] < 0).all(axis=0).any())
+
+
+def _require_integrable(blanket: Blanket, a: Node, b: Node, c: Node) -> None:
+    region = blanket.region
+    if region.limits.size or region.others:
+        return
+    shapes, rates, scales = np.broadcast_arrays(*blanket.joint.probe(a, b, c))
+    reaches_zero = region.lower.is_constant and region.lower.array == 0
+    at_zero = (scales == 0) & (shapes <= 0) & reaches_zero
+    at_infinity = (rates == 0) & (shapes >= 0) & ~region.has_upper
+    if (at_zero | at_infinity).all(axis=0).any():
+        raise ModelError(
+            f"The posterior is improper: the conditional of {blanket.unknowns[0].name} does not integrate "
+            f"near {'zero' if at_zero.any() else 'infinity'}. Give it a proper prior."
+        )
+
+
 @rule(30)
 def power_family(blanket: Blanket) -> Conditional | None:
     """With log x, x^p and x^-p as statistics, u = x^p has the density u^(a-1) exp(-b u - c / u).
@@ -71,20 +96,9 @@ def power_family(blanket: Blanket) -> Conditional | None:
     p, x = powers.pop() if powers else 1.0, unknown.node
     a = broadcast((terms.get(LOG, ZERO) + 1) / p, x.size)
     b, c = (broadcast(-terms.get(power, ZERO), x.size) for power in (p, -p))
-    shapes, rates, scales = np.broadcast_arrays(*blanket.joint.probe(a, b, c))
-    if (rates < 0).any() or (scales < 0).any():
+    if any(_can_be_negative(blanket, parameter, (0.0, math.inf)) for parameter in (b, c)):
         return None
-    region = blanket.region
-    if not (region.limits.size or region.others):
-        at_zero = (
-            (scales == 0) & (shapes <= 0) & (region.lower.array == 0 if region.lower.is_constant else False)
-        )
-        at_infinity = (rates == 0) & (shapes >= 0) & ~region.has_upper
-        if (at_zero | at_infinity).all(axis=0).any():
-            raise ModelError(
-                f"The posterior is improper: the conditional of {unknown.name} does not integrate near "
-                f"{'zero' if at_zero.any() else 'infinity'}. Give it a proper prior."
-            )
+    _require_integrable(blanket, a, b, c)
     if c.number == 0:
         family, parameters = "gamma" if b.number != 0 else "power law", {"shape": a, "rate": b}
     elif b.number == 0:
@@ -118,7 +132,9 @@ def beta(blanket: Blanket) -> Conditional | None:
         return None
     x, (terms, free_part) = unknown.node, statistics
     a, b = (broadcast(terms.get(basis, ZERO) + 1, x.size) for basis in (LOG, LOG_COMPLEMENT))
-    if any((values <= 0).any() for values in blanket.joint.probe(a, b)):
+    if any((values == 0).any() for values in blanket.joint.probe(a, b)):
+        return None
+    if any(_can_be_negative(blanket, parameter, (0.0, 1.0)) for parameter in (a, b)):
         return None
     cut = _is_cut(blanket, 0.0, 1.0)
 

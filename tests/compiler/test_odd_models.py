@@ -1,0 +1,172 @@
+"""Legitimate models that a careless simplification, proof or update order gets silently wrong."""
+
+import itertools
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import ppl
+from tests.answers import assert_mean, assert_moments, midpoints, on_grid, samplers
+
+both_methods = pytest.mark.parametrize("method", ["gibbs", "auto"])
+HALF = stats.halfnorm().stats()
+LINE = midpoints(-7, 7)
+Y = np.array([0.3, 1.1, -0.4, 0.8, 2.0])
+
+
+def sampled(model, method="auto"):
+    return model.sample(method, 4000, chains=2, seed=1)
+
+
+def enumerated(weight, *sizes):
+    states = np.array(list(itertools.product(*map(range, sizes))))
+    return np.average(states, axis=0, weights=[weight(*state) for state in states])
+
+
+@pytest.mark.parametrize("method", ["gibbs", "auto", "slice"])
+@pytest.mark.parametrize(
+    "region",
+    [
+        lambda a, b: np.stack([a, b]) > 0,
+        lambda a, b: np.array([1, 0]) * a + np.array([0, 2]) * b > 0,
+        lambda a, b: (2 * np.maximum(a, 0) > 0) & (np.where(b > 0, np.exp(a), 0) > 0),
+    ],
+)
+def test_no_row_of_a_constraint_is_lost(method, region):
+    m = ppl.Model()
+    m.constrain(region(m.random("a", ppl.Normal(0, 1)), m.random("b", ppl.Logistic(0, 1))))
+    fit = sampled(m, method)
+    assert_moments(fit, "a", *HALF)
+    assert_moments(fit, "b", *stats.halflogistic().stats())
+
+
+def test_integrating_out_keeps_what_a_constraint_says_of_the_rest():
+    m = ppl.Model()
+    top = m.random("top", ppl.HalfNormal(1))
+    m.constrain((m.random("x", ppl.Normal(0, top), shape=3)[0] < np.inf) & (top < 1))
+    m.constrain((m.random("rates", ppl.Gamma(2, rate=top + 1), shape=3) > 0) & (top > 0.5))
+    assert_moments(sampled(m), "top", *stats.truncnorm(0.5, 1).stats())
+
+
+@both_methods
+def test_a_bound_that_is_partly_random_and_partly_absent(method):
+    m = ppl.Model()
+    a = m.random("a", ppl.Normal(0, 1))
+    m.random("b", ppl.Truncated(ppl.Normal(0, 1), lower=ppl.array([a, -np.inf])))
+    fit = sampled(m, method)
+    assert_moments(fit, "a", 0, 1)
+    assert_mean(fit["b"][..., 1] ** 2, 1)
+
+
+@both_methods
+def test_a_value_ruled_out_for_some_elements_stays_open_to_the_others(method):
+    m = ppl.Model()
+    m.constrain(m.random("z", ppl.Bernoulli(0.3), shape=3)[:2] >= 1)
+    on = m.random("on", ppl.Bernoulli(0.6), shape=3)
+    m.observe("y", ppl.Poisson(m.random("rate", ppl.Gamma(2, rate=1)) * on[:2]), [2, 2])
+    fit = sampled(m, method)
+    assert_mean(fit["z"], [1, 1, 0.3])
+    assert_mean(fit["on"], [1, 1, 0.6])
+
+
+@both_methods
+def test_a_discrete_unknown_that_its_parents_determine(method):
+    m = ppl.Model()
+    a, b = m.random("a", ppl.Bernoulli(0.2)), m.random("b", ppl.Bernoulli(0.3))
+    m.observe("y", ppl.Normal(m.random("either", ppl.Bernoulli(np.maximum(a, b))), 1), 0.8)
+    expected = enumerated(lambda a, b: [0.8, 0.2][a] * [0.7, 0.3][b] * stats.norm.pdf(0.8, a | b), 2, 2)
+    fit = sampled(m, method)
+    assert_mean(np.stack([fit["a"], fit["b"]], axis=-1), expected)
+
+
+@both_methods
+def test_a_discrete_unknown_that_picks_a_support(method):
+    m = ppl.Model()
+    z = m.random("z", ppl.Bernoulli(0.3))
+    m.random("x", ppl.Uniform(z, z + 1))
+    assert_mean(sampled(m, method)["z"], 0.3)
+
+
+@both_methods
+@pytest.mark.parametrize("rule", [lambda z: z[0] != z[1], lambda z: (z.sum() > 0) & (z.sum() < 2)])
+def test_elements_that_must_differ(method, rule):
+    m = ppl.Model()
+    m.constrain(rule(m.random("z", ppl.Bernoulli([0.5, 0.75]))))
+    assert_mean(sampled(m, method)["z"], [0.25, 0.75])
+
+
+def test_ordered_change_points_keep_their_own_updates():
+    m, t = ppl.Model(), np.arange(30)
+    first = m.random("first", ppl.DiscreteUniform(0, 28))
+    second = m.random("second", ppl.DiscreteUniform(first + 1, 29))
+    rates = m.random("rates", ppl.Gamma(2, rate=1), shape=3)
+    m.observe(
+        "y", ppl.Poisson(np.where(t < first, rates[0], np.where(t < second, rates[1], rates[2]))), t % 4
+    )
+    assert samplers(m.plan("gibbs")) == {"first": "categorical", "second": "categorical", "rates": "gamma"}
+
+
+def test_a_change_point_on_both_sides_of_its_comparison():
+    m, t = ppl.Model(), 4 * np.arange(5)
+    k = m.random("k", ppl.DiscreteUniform(0, 9))
+    m.observe("y", ppl.Normal(np.where(k < t - k, 0, 1), 1), Y)
+    assert_mean(sampled(m)["k"], enumerated(lambda k: stats.norm.pdf(Y, k >= t - k).prod(), 10))
+
+
+def test_a_regime_that_no_row_allows():
+    m = ppl.Model()
+    k = m.random("k", ppl.DiscreteUniform(0, 9))
+    m.observe("y", ppl.Poisson(np.where(np.arange(2, 12, 2) < k, 0, 1.5)), np.ones(5))
+    assert_mean(sampled(m)["k"], 1)
+
+
+def test_an_element_that_no_row_reads_may_be_negative_under_a_root():
+    m = ppl.Model()
+    theta = m.random("theta", ppl.Normal(0, 1), shape=3)
+    m.observe("y", ppl.Normal(np.sqrt(theta[np.arange(40) % 2]), 4), np.tile(Y, 8))
+    assert_mean(sampled(m)["theta"][..., 2] < 0, 0.5)
+
+
+@both_methods
+def test_a_branch_that_is_undefined_where_it_is_not_taken(method):
+    m, x, counts = ppl.Model(), np.array([0, 1, 2, -1, 0.5]), np.array([1, 2, 0, 1, 3])
+    a, b = m.random("a", ppl.Normal(0, 1)), m.random("b", ppl.Normal(0, 1))
+    m.observe("y", ppl.Normal(np.where(a > 0, b * np.sqrt(a), b), 1), Y)
+    with np.errstate(divide="ignore"):
+        m.observe("counts", ppl.Poisson(np.where(x > 0, m.random("c", ppl.Gamma(2, rate=1)) / x, 1)), counts)
+
+    def log_density(a, b):
+        mean = np.where(a > 0, b * np.sqrt(abs(a)), b)
+        return stats.norm.logpdf(Y, mean[..., None]).sum(-1) - (a**2 + b**2) / 2
+
+    fit = sampled(m, method)
+    assert_moments(fit, "b", *on_grid(log_density, LINE, LINE)[1])
+    assert_moments(fit, "c", *stats.gamma(7, scale=1 / 4.5).stats())
+
+
+@pytest.mark.parametrize("name", "bcde")
+def test_a_rate_that_takes_either_sign(name):
+    m = ppl.Model()
+    m.factor("tilt", -0.5 * m.random(name, ppl.Normal(0, 1)) * m.random("u", ppl.Uniform(0, 2)))
+    assert_moments(sampled(m, "gibbs"), "u", *on_grid(lambda u: u**2 / 8, midpoints(0, 2))[0])
+
+
+def test_the_absolute_value_of_a_logarithm():
+    m = ppl.Model()
+    m.factor("penalty", -2 * abs(np.log(1 - m.random("p", ppl.Beta(2, 3)))))
+    assert_moments(sampled(m, "gibbs"), "p", *stats.beta(2, 5).stats())
+
+
+@pytest.mark.parametrize(
+    ("slab", "reference"),
+    [(ppl.StudentT(1.5, 0, 0.5), stats.t(1.5, 0, 0.5)), (ppl.Laplace(0, 2), stats.laplace(0, 2))],
+)
+def test_labels_that_move_while_the_scales_of_a_heavy_tailed_slab_are_kept(slab, reference):
+    m, y = ppl.Model(), np.linspace(0, 4, 40)
+    b = m.random("b", ppl.Mixture([0.5, 0.5], [ppl.Normal(0, 1), slab]), shape=40)
+    m.observe("y", ppl.Normal(b, 1), y)
+    axis = midpoints(-12, 12, 2000)
+    prior = np.log(stats.norm.pdf(axis) + reference.pdf(axis))
+    means = [on_grid(lambda x, row=row: prior - (row - x) ** 2 / 2, axis)[0][0] for row in y]
+    assert_mean(sampled(m)["b"].mean(axis=-1), np.mean(means))
