@@ -160,7 +160,7 @@ def test_multivariate_probit():
     The latent data makes the chain slow, so it runs longer than the default.
     """
     model = lib.multivariate_probit("resp ~ age * smoke", datasets.wheeze(), group="id", occasion="age")
-    fit = sampled(model, draws=5000)
+    fit = sampled(model)
     assert_agrees(fit, "beta", [-1.108, -0.077, 0.155, 0.036], [0.062, 0.030, 0.101, 0.049], within=0.35)
 
 

@@ -1,7 +1,7 @@
 import inspect
 
 import stdlib_models
-from tests.stdlib.gallery import PAGE
+from tests.stdlib.gallery import PAGE, refreshed
 
 
 def test_every_model_has_an_example_and_a_plan():
@@ -9,3 +9,8 @@ def test_every_model_has_an_example_and_a_plan():
     for name, function in inspect.getmembers(stdlib_models, inspect.isfunction):
         if "priors" in inspect.signature(function).parameters:
             assert any(f"model = lib.{name}(" in text and "\nPlan: " in text for text in sections), name
+
+
+def test_the_plans_are_those_that_the_compiler_derives():
+    text = PAGE.read_text(encoding="utf-8")
+    assert refreshed(text) == text, "run tests/stdlib/gallery.py to refresh the page"

@@ -154,7 +154,7 @@ def test_conditional_variances(rng, X):
 
 def test_stochastic_volatility(rng):
     h = -2 + lfilter([0.4], [1, -0.9], rng.normal(size=N))
-    fit = quick(lib.stochastic_volatility(rng.normal(1, np.exp(h / 2))))
+    fit = sampled(lib.stochastic_volatility(rng.normal(1, np.exp(h / 2))))
     assert_recovers(fit, mean=1, mu=-2, phi=0.9, sigma=0.4)
 
 
@@ -185,7 +185,7 @@ def test_thresholds(rng):
     assert_recovers(sampled(lib.threshold_autoregression(y)), beta=beta, threshold=0.5)
     beta = [[1.5, 0.3], [-1.5, 0.3]]
     y = _by_regime(rng, beta, lambda _, lag: expit(4 * lag), (0.7, 0.7))
-    fit = quick(lib.smooth_transition_autoregression(y))
+    fit = sampled(lib.smooth_transition_autoregression(y))
     assert_recovers(fit, beta=beta, sigma2=0.49, speed=4 * y.std())
 
 
@@ -201,7 +201,7 @@ def test_state_space_models(rng, X):
     walk = np.cumsum(rng.normal(0, 0.3, N))
     assert_recovers(quick(lib.local_level(rng.normal(walk))), sigma=1, sd_level=0.3)
     trend = np.cumsum(walk + rng.normal(size=N))
-    assert_recovers(quick(lib.local_trend(rng.normal(trend, 2))), sigma=2, sd_slope=0.3)
+    assert_recovers(sampled(lib.local_trend(rng.normal(trend, 2))), sigma=2, sd_slope=0.3)
     fit = sampled(lib.time_varying_regression(rng.normal(2 + walk * X[:, 1]), X))
     assert_recovers(fit, sigma=1, sd_beta=[0, 0.3])
     assert np.corrcoef(fit.mean("beta")[:, 1], walk)[0, 1] > 0.9
