@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any, Literal, Self
 
 import numpy as np
+import pandas as pd
 
 from ppl import checks
 from ppl.compiler.joint import Condition, Joint, Term
@@ -70,6 +71,8 @@ class Declarations:
     def observe(self, name: str, dist: Distribution, data: Any) -> None:
         """Declare that `data` was drawn from `dist`. NaN, None, pd.NA and masked cells are missing values."""
         with self._declaring(name):
+            if isinstance(data, Distribution):
+                raise ModelError("the distribution comes before the data: observe(name, dist, data)")
             expr = self._own(data)
             checks.check_law(dist, self._owner, expr.index)
             values = checks.check_data(dist, expr)
@@ -126,7 +129,9 @@ class Declarations:
         Declarations.__init__(other)
         for old in self._declarations.values():
             if old.kind == "data":
-                again.replace(old.expr, other.data(old.name, _replacement(old, data)))
+                new = other.data(old.name, _replacement(old, data))
+                self._require_true_labels(old, new.columns)
+                again.replace(old.expr, new)
             elif old.kind == "random":
                 again.replace(old.expr, other._random_again(old, *again((old.law, old.shape))))
             elif old.kind == "observe":
@@ -163,6 +168,18 @@ class Declarations:
             if d.kind == "derive":
                 names.setdefault(id(d.expr), d.expr.label or d.name)
         return "\n".join([f"{type(self).__name__}:", *lines]) if lines else f"{type(self).__name__}: empty"
+
+    def _require_true_labels(self, old: Declaration, columns: pd.Index | None) -> None:
+        """Coefficients that are named after an input's columns must not come to stand for others."""
+        before = old.expr.columns
+        if before is None or columns is None or len(columns) != len(before) or columns.equals(before):
+            return
+        for unknown in self._of("random"):
+            if columns.inferred_type == "string" and any(before.equals(axis) for axis in unknown.labels):
+                raise ModelError(
+                    f"{old.name!r} needs the columns {list(before)}, which label {unknown.name!r}, but it "
+                    f"has {list(columns)}. For other regressors, declare a new model."
+                )
 
     def _random_again(self, old: Declaration, law: Distribution, shape: Any) -> Expr:
         if shape is None and not law._natural_shape():

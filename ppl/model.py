@@ -145,6 +145,8 @@ class Model(Declarations):
         any `workers` or `executor`. `checkpoint` is a file from which a killed run resumes, and `min_ess`
         extends the run until every recorded number is worth that many independent draws.
         """
+        if isinstance(method, int | float):
+            raise ModelError(f"The first argument of sample is the method. Write sample(draws={method}).")
         options = Options(draws, warmup, chains, seed, thin, workers, progress, checkpoint, min_ess, executor)
         sampler = self._sampler(method, fallback, collapse)
         names = sampler.kept(keep)
@@ -205,6 +207,9 @@ class Model(Declarations):
         """The inputs, by name, that a prediction's `data` stands for. A subclass may take other forms."""
         if not hasattr(data, "keys"):
             raise ModelError(f"data must be a dict from names to arrays, not {type(data).__name__}.")
+        tables = [d.name for d in self._of("data") if d.expr.columns is not None]
+        if tables and hasattr(data, "columns") and any(column not in self for column in data.columns):
+            raise ModelError(f"Say which input this frame replaces, as in {{{tables[0]!r}: frame}}.")
         return dict(data)
 
     def _sampler(self, method: Method, fallback: str | BaseEngine | None, collapse: bool) -> Sampler:

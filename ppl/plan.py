@@ -31,7 +31,10 @@ class Block:
         return self.describe() if self.describe else None
 
     def _remarks(self) -> list[str]:
-        counts = ", ".join(f"{key} {value:,.6g}" for key, value in self.statistics.items())
+        counts = ", ".join(
+            f"{key} {value:{',.0f' if abs(value) >= 100 else '.3g'}}"
+            for key, value in self.statistics.items()
+        )
         return [line for line in (self.reason, counts) if line]
 
 
@@ -56,7 +59,9 @@ class Plan:
         lines = ["Rewrites:"] * bool(self.rewrites) + [_wrapped(line, "  - ") for line in self.rewrites]
         lines.append("Each sweep:")
         for number, block in enumerate(self.blocks, 1):
-            lines.append(f"  {number}. {', '.join(block.variables)}: {block.sampler}{', exact' * block.exact}")
+            lines.append(
+                f"  {number}. {', '.join(block.variables)}: {block.sampler}{', exact' * block.exact}"
+            )
             if formula := block.formula:
                 lines += [_wrapped(line, " " * 7) for line in formula.text.splitlines()]
             lines += [_wrapped(remark, " " * 7) for remark in block._remarks()]

@@ -44,7 +44,8 @@ print(table, end="\n\n")
 
 folder = Path(sys.argv[1] if len(sys.argv) > 1 else tempfile.mkdtemp(prefix="results-"))
 folder.mkdir(parents=True, exist_ok=True)
-(folder / "table.tex").write_text(table.to_latex("Two models of growth", "tab:growth"), encoding="utf-8")
+latex = table.to_latex(caption="Two models of growth", label="tab:growth")
+(folder / "table.tex").write_text(latex, encoding="utf-8")
 fit.save(folder / "fit.nc")
 
 # A loaded fit needs no model to summarise or plot.

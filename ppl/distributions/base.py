@@ -62,6 +62,9 @@ def _require_numbers(family: Any, args: tuple[Any, ...], kwargs: dict[str, Any])
     keywords = [name for name, parameter in parameters.items() if parameter.kind is parameter.KEYWORD_ONLY]
     if keywords and len(args) >= len(parameters) - len(keywords):
         raise TypeError(f"{family.__name__} takes {', '.join(f'{key}=' for key in keywords)} by name only.")
+    if strangers := [key for key in kwargs if key not in parameters]:
+        spelt = ", ".join(name + "=" * (name in keywords) for name in list(parameters)[1:])
+        raise TypeError(f"{family.__name__} has no parameter {strangers[0]!r}. Its parameters are {spelt}.")
     for name, value in [*zip(list(parameters)[1:], args, strict=False), *kwargs.items()]:
         known = parameters.get(name)
         if known is None or name in ("dist", "components", "first") or value is known.default:

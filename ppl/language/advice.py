@@ -37,6 +37,12 @@ _INSTEAD = {
     }.items()
     for name in names.split()
 }
+_OF_PANDAS = {
+    "shift": "slice it, pairing y[1:] with its lag y[:-1]",
+    "diff": "write np.diff(y)",
+    **dict.fromkeys(("iloc", "loc"), "index it directly, as in X[1:] or X['age']"),
+    **dict.fromkeys(("values", "to_numpy"), "use it as it is"),
+}
 
 
 def unsupported(function: Any) -> str:
@@ -45,6 +51,20 @@ def unsupported(function: Any) -> str:
         "write it with the functions listed in docs/language.md, or apply it to the draws after sampling"
     )
     return f"{name} is not supported on random expressions: {_INSTEAD.get(name, general)}."
+
+
+def for_attribute(name: str, columns: Any) -> str:
+    message = f"An expression has no attribute {name!r}"
+    if name in _OF_PANDAS:
+        return f"{message}: it acts as a NumPy array, so {_OF_PANDAS[name]}"
+    if not name.startswith("_") and columns is not None and name in columns:
+        return f"{message}: for the column, write X[{name!r}]"
+    return message
+
+
+def for_connective(symbol: str) -> str:
+    cure = "For a power, write **" if symbol == "^" else f"Bracket each comparison: (a > 0) {symbol} (b > 0)"
+    return f"{symbol} joins conditions, but one of its sides is a number. {cure}."
 
 
 def for_conversion() -> str:

@@ -4,15 +4,24 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 import pandas as pd
 
 from ppl.errors import ModelError
 from ppl.graph.node import Node, constant
-from ppl.language.advice import USE_ARRAY, USE_NUMPY, USE_WHERE, for_conversion, name_of, unsupported
-from ppl.language.intake import disagreement, first, is_array_like, place, take_in
+from ppl.language.advice import (
+    USE_ARRAY,
+    USE_NUMPY,
+    USE_WHERE,
+    for_attribute,
+    for_connective,
+    for_conversion,
+    name_of,
+    unsupported,
+)
+from ppl.language.intake import disagreement, first, is_array_like, misordering, place, take_in
 from ppl.language.lookup import subscript
 from ppl.language.recipes import Recipe, Size, map_leaves
 
@@ -25,6 +34,7 @@ REARRANGES: set[Any] = {subscript}
 _LOGICAL = {np.less, np.less_equal, np.greater, np.greater_equal, np.equal, np.not_equal, np.all, np.any}
 _LOGICAL |= {np.logical_and, np.logical_or, np.logical_xor, np.logical_not, np.isfinite, np.isnan, np.isinf}
 _LOGICAL |= {np.bitwise_and, np.bitwise_or, np.bitwise_xor, np.invert}
+_BITWISE = {np.bitwise_and: "&", np.bitwise_or: "|", np.bitwise_xor: "^"}
 _ELEMENTWISE = (np.where, np.clip, np.astype, np.select)
 
 
@@ -37,6 +47,24 @@ class Source:
 
 def _operator(function: Any, reflected: bool = False) -> Callable[..., "Expr"]:
     return lambda self, other: apply(function, *((other, self) if reflected else (self, other)))
+
+
+def _connective(function: Any, symbol: str) -> Callable[..., "Expr"]:
+    return lambda self, other: apply(function, *_conditions(symbol, self, other))
+
+
+def _conditions(symbol: str, *operands: Any) -> tuple[Any, ...]:
+    """Otherwise `x ^ 2`, or `x > a & b` without its brackets, would quietly be a condition."""
+    from ppl.language.shaping import is_whole
+
+    for operand in map(array, operands):
+        if operand.value is None:
+            is_condition = operand.is_mask or is_whole(operand.node)
+        else:
+            is_condition = operand.value.dtype == bool or np.isin(np.nan_to_num(operand.value), (0, 1)).all()
+        if not is_condition:
+            raise ModelError(for_connective(symbol))
+    return operands
 
 
 def _method(function: Any) -> Callable[..., "Expr"]:
@@ -117,6 +145,8 @@ class Expr:
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **kwargs: Any) -> Any:
         if "out" in kwargs:
             raise ModelError("An array cannot hold an expression. Write a = a + b in place of a += b.")
+        if ufunc in _BITWISE and method == "__call__":
+            _conditions(_BITWISE[ufunc], *inputs)
         return apply(ufunc if method == "__call__" else getattr(ufunc, method), *inputs, **kwargs)
 
     def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
@@ -163,6 +193,11 @@ class Expr:
             return by_name(self, key)
         return apply(subscript, self, key)
 
+    if not TYPE_CHECKING:  # Or a type checker would accept any attribute.
+
+        def __getattr__(self, name: str) -> NoReturn:
+            raise AttributeError(for_attribute(name, self.columns), name=name, obj=self)
+
     def __setitem__(self, key: Any, value: Any) -> NoReturn:
         raise ModelError(
             "An expression cannot be changed. Build a new one with np.where, np.stack or ppl.scan."
@@ -183,9 +218,9 @@ class Expr:
     __mod__, __rmod__ = _operator(np.remainder), _operator(np.remainder, True)
     __pow__, __rpow__ = _operator(np.float_power), _operator(np.float_power, True)
     __matmul__, __rmatmul__ = _operator(np.matmul), _operator(np.matmul, True)
-    __and__ = __rand__ = _operator(np.logical_and)
-    __or__ = __ror__ = _operator(np.logical_or)
-    __xor__ = __rxor__ = _operator(np.logical_xor)
+    __and__ = __rand__ = _connective(np.logical_and, "&")
+    __or__ = __ror__ = _connective(np.logical_or, "|")
+    __xor__ = __rxor__ = _connective(np.logical_xor, "^")
     __lt__, __le__ = _operator(np.less), _operator(np.less_equal)
     __gt__, __ge__ = _operator(np.greater), _operator(np.greater_equal)
     __eq__, __ne__ = _operator(np.equal), _operator(np.not_equal)  # type: ignore[assignment]
@@ -342,6 +377,7 @@ def _stamped(raw: Any, recipe: Recipe, operands: list[Expr], fault: str | None) 
         left, right = map(array, args)
         operands = [left] if left.ndim > 1 else []
         result.fault = fault or (disagreement(left.index, right.index) if left.ndim == 1 else None)
+        result.fault = result.fault or misordering(left.rows if left.ndim == 1 else left.columns, right.rows)
     elif not isinstance(function, np.ufunc) and function not in _ELEMENTWISE:
         return result
     for operand in operands:

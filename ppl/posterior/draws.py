@@ -12,6 +12,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ppl.errors import ModelError, SamplingWarning
+from ppl.language.expression import Expr
 from ppl.plan import Plan
 from ppl.posterior import accuracy, diagnostics, export, moments, summary
 from ppl.posterior.elements import each_element, element_names, flattened, listing
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
 Quantity = str | np.ndarray
 """A variable ("beta"), one element ("beta[educ]"), or a computed array (chains, draws, ...)."""
 Names = str | Sequence[str] | None
+_NEED_MODEL = ("model", "predict", "log_score", "marginal_likelihood", "rao_blackwell", "extend", "reweight")
 
 
 class Probability(NamedTuple):
@@ -36,6 +38,15 @@ class Probability(NamedTuple):
 
     def __repr__(self) -> str:
         return f"{np.round(self.value, 4)} (nse {np.round(self.nse, 4)})"
+
+
+def _as_array(quantity: Any) -> np.ndarray:
+    if isinstance(quantity, Expr):
+        raise ModelError(
+            "An expression of the model holds no draws. Give a name, as in fit.mean('beta'), or compute with "
+            "the draws, as in fit['a'] / fit['b'] or fit['a'] > 0."
+        )
+    return np.asarray(quantity)
 
 
 @dataclass(eq=False, repr=False)
@@ -63,6 +74,8 @@ class Draws:
     sample_stats: dict[str, np.ndarray] = field(default_factory=dict)
     version: str = __version__
     """Of the library that made the draws."""
+    _history: dict[str, pd.DataFrame] = field(default_factory=dict)
+    """The observations that a forecast goes on from, for plots."""
 
     @property
     def names(self) -> list[str]:
@@ -81,6 +94,17 @@ class Draws:
         variable, position = self._locate(name)
         element: tuple[Any, ...] = (..., *position)
         return self.values[variable][element] if position else self.values[variable]
+
+    if not TYPE_CHECKING:  # Or a type checker would accept any attribute.
+
+        def __getattr__(self, name: str) -> Any:
+            message = f"{type(self).__name__!r} object has no attribute {name!r}"
+            if name in _NEED_MODEL:
+                message += ". It needs the model, which a loaded fit or a prediction lacks: ask the fit "
+                message += "that model.sample() returns"
+            elif name in vars(self).get("values", ()):
+                message += f". For the draws, write fit[{name!r}]"
+            raise AttributeError(message, name=name, obj=self)
 
     def __contains__(self, name: object) -> bool:
         return name in self.values
@@ -153,11 +177,10 @@ class Draws:
 
     def probability(self, event: np.ndarray | Callable[[Self], np.ndarray]) -> Probability:
         """The probability of an event such as `fit["beta[educ]"] > 0`, and its NSE."""
-        happened = np.asarray(event(self) if callable(event) else event)
+        happened = _as_array(event(self) if callable(event) else event)
         if happened.dtype != bool:
-            raise ModelError(
-                f"An event must be true or false in each draw, as fit['x'] > 0 is, not {happened.dtype}."
-            )
+            given = "text" if isinstance(event, str) else happened.dtype
+            raise ModelError(f"An event must be true or false in each draw, as fit['x'] > 0 is, not {given}.")
         return Probability(self.mean(happened), self.nse(happened))
 
     def weight_diagnostics(self) -> WeightDiagnostics:
@@ -255,7 +278,7 @@ class Draws:
 
     def _counted(self, name: Quantity) -> np.ndarray:
         """The draws of a quantity, safe to compute with even where their weight is zero."""
-        draws = self[name] if isinstance(name, str) else np.asarray(name)
+        draws = self[name] if isinstance(name, str) else _as_array(name)
         if draws.shape[:2] != self._layout:
             raise ModelError(
                 f"Expected a name, or an array whose shape starts with (chains, draws) = {self._layout}, "

@@ -248,6 +248,11 @@ def fit_of(sampler: Sampler, run: Run, names: Sequence[str]) -> Fit:
                 "were accepted, so the chains hardly move. Try method='nuts'."
             )
     about = describe(model, names)
+    if about["observed"] and all(np.isnan(data).all() for data in about["observed"].values()):
+        warnings.append(
+            f"Every value of {', '.join(map(repr, about['observed']))} is missing, so no observation informs "
+            "these draws. Check the merge or the conversion that made the data."
+        )
     samplers = {move: report.sampler for move, report in run.reports.items() if report.sampler}
     plan, modes = sampler.plan(run.statistics, samplers), _modes(sampler, run, about["labels"])
     return Fit(

@@ -4,7 +4,7 @@ import html
 import math
 import textwrap
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -44,7 +44,14 @@ class Summary(pd.DataFrame):
 
     def __repr__(self) -> str:
         notes = [textwrap.fill(note, 100) for note in self.attrs.get("notes", [])]
+        if self.empty and notes:
+            return "\n".join(notes)
         return "\n".join([self._rounded().to_string(max_rows=pd.get_option("display.max_rows")), *notes])
+
+    def to_latex(self, *args: Any, escape: bool = True, **options: Any) -> Any:
+        """Rounded as printed, and escaped, since a bare % in a heading would hide the rest of its line."""
+        table = pd.DataFrame(self) if "float_format" in options else self._rounded()
+        return table.to_latex(*args, escape=escape, **options)
 
     def _repr_html_(self) -> str:
         table = self._rounded().to_html(max_rows=pd.get_option("display.max_rows"))

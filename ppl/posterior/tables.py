@@ -83,7 +83,7 @@ class Table:
             "".join(f"| {' | '.join(line)} |\n" for line in lines) + f"\n{_escaped(self.note, _MARKDOWN)}\n"
         )
 
-    def to_latex(self, caption: str | None = None, label: str | None = None) -> str:
+    def to_latex(self, *, caption: str | None = None, label: str | None = None) -> str:
         """A tabular for the booktabs package; with a caption or a label, a whole table with its note."""
 
         def lines(rows: list[list[str]]) -> list[str]:

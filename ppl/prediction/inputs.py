@@ -1,6 +1,7 @@
 """A model's inputs as they stand in a prediction: replaced, lengthened or left blank."""
 
 import copy
+import itertools
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,6 +11,7 @@ import pandas as pd
 from ppl.declarations import Declaration
 from ppl.errors import ModelError
 from ppl.language.expression import Expr, array
+from ppl.language.intake import disagreement
 from ppl.prediction.dates import following
 from ppl.prediction.structure import Parts, Structure, is_near
 
@@ -50,6 +52,9 @@ class Inputs:
 
     def _checked(self, declaration: Declaration, value: Any) -> Expr:
         name, old = declaration.name, declaration.expr
+        is_polars = hasattr(value, "columns") and not isinstance(value, pd.DataFrame | Expr)
+        if is_polars:
+            value = pd.DataFrame({column: np.asarray(value[column]) for column in value.columns})
         if isinstance(value, pd.DataFrame) and old.columns is not None and old.columns.is_unique:
             if all(column in value for column in old.columns):
                 value = value[list(old.columns)]
@@ -59,12 +64,16 @@ class Inputs:
             elif not isinstance(value.columns, pd.RangeIndex):
                 raise ModelError(f"In data, {name!r} needs the columns {list(old.columns)}.")
         new = copy.copy(array(value))
+        if is_polars:
+            new.index = new.rows = None
         if new.fault or new.value is None:
             raise ModelError(f"In data, {name!r}: {new.fault or 'it must be numbers, not an expression'}.")
         if new.ndim != old.ndim or not new.value.size or new.dims[1:] != old.dims[1:]:
             raise ModelError(
                 f"In data, {name!r} has the shape {new.dims}, but the fit had {old.dims}. Only the number of "
                 "rows may differ, and there must be at least one."
+                + " For a single row, write [row] or frame.iloc[[i]]."
+                * (new.dims == old.dims[1:])
             )
         if self.structure.is_key(old) and (new.value < 0).any() and not (np.asarray(old.value) < 0).any():
             raise ModelError(
@@ -80,6 +89,10 @@ class Inputs:
         given = [d for d in [*inputs, *observations] if d.name in self.supplied]
         length = len(observations[0].expr)
         aligned = [d for d in given if is_near(len(d.expr), length)]
+        for one, other in itertools.combinations(aligned, 2):
+            fault = disagreement(self.supplied[one.name].index, self.supplied[other.name].index)
+            if fault and not disagreement(one.expr.index, other.expr.index):
+                raise ModelError(f"In data, {one.name!r} and {other.name!r}: {fault}.")
         indexes = [index for d in aligned if (index := self.supplied[d.name].rows) is not None]
         labels = indexes[0] if indexes else None
         if self.steps is not None:

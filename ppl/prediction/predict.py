@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ppl.checks import given_parameters
 from ppl.errors import ModelError
@@ -51,7 +52,17 @@ def predict(fit: Fit, data: Any, steps: int | None, seed: int | None) -> Draws:
     result = as_draws(scenario, entries, arrays, (fit.chains, fit.draws), fit.weights, seed)
     if data is None and not steps:
         result.observed = dict(fit.observed)
+    elif steps:
+        result._history = {name: _history(fit, result, name) for name in result if name in fit.observed}
     return result
+
+
+def _history(fit: Fit, forecast: Draws, name: str) -> pd.DataFrame:
+    """On its own dates if the forecast's labels go on from them, and otherwise by position."""
+    values = fit.observed[name]
+    past, future = (draws.labels.get(name, (None,))[0] for draws in (fit, forecast))
+    is_continued = past is not None and future is not None and past.dtype.kind == future.dtype.kind
+    return pd.DataFrame(values.reshape(len(values), -1), past if is_continued else None)
 
 
 def simulate(

@@ -95,7 +95,7 @@ def test_latex():
         r"\bottomrule",
         r"\end{tabular}",
     ]
-    assert r"\caption{Up 5\%}" in table(FITS).to_latex("Up 5%", "tab:up")
+    assert r"\caption{Up 5\%}" in table(FITS).to_latex(caption="Up 5%", label="tab:up")
 
 
 def test_markdown():

@@ -80,9 +80,12 @@ def fan(fit: "Draws", name: str, probs: Sequence[float], data: Any, most: int, a
     columns = 1 if count <= 3 else canvas.square_columns(count)
     size = (8.0, 3.0 if count == 1 else 2.0) if count <= 3 else (3.6, 2.0)
     figure, axes = canvas.panels(count, columns, size, note, ax)
-    if isinstance(data, str):
+    if isinstance(data, str) and data in fit._history:
+        data = fit._history[data]
+    elif isinstance(data, str):
         if data not in fit.observed:
-            raise KeyError(f"There is no observation {data!r}. There are {list(fit.observed)}.")
+            known = [*fit.observed, *fit._history]
+            raise KeyError(f"There is no observation {data!r} among {known}. Name one, or give the series.")
         observed = fit.observed[data]
         index = axis_labels(fit.labels, data, observed.shape)[0]
         data = observed if index is None else pd.DataFrame(observed.reshape(len(index), -1), index)
