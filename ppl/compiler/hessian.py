@@ -14,7 +14,7 @@ from ppl.compiler.jacobian import Dense, Jacobians, NotAffineError, Pieces, Spar
 from ppl.compiler.linear import Linear
 from ppl.graph.algebra import add_all, concat, scatter, split_scalar, summands, take
 from ppl.graph.functions import ONE
-from ppl.graph.matrices import gram, tile
+from ppl.graph.matrices import gram, repeat, tile
 from ppl.graph.node import Node, broadcast, constant
 
 
@@ -30,6 +30,8 @@ class _Full(NamedTuple):
     columns: np.ndarray
     matrix: Node
     scale: Node
+    switches: Node = ONE
+    """A factor for each column, kept apart so that the matrix can be constant."""
 
 
 def factors_of(atom: Node) -> tuple[Node, Node] | None:
@@ -84,11 +86,24 @@ def _by_group(pieces: Pieces, k: int, width: int, groups: int) -> list[Sparse | 
         filled = 3 * counts > groups
         if len(full := np.flatnonzero(filled[inverse])):
             cells = (np.cumsum(filled) - 1)[inverse[full]] * groups + rows[full]
-            scalar, matrix = split_scalar(scatter(take(values, full), cells, int(filled.sum()) * groups))
-            result.append(_Full(distinct[filled], matrix, scalar))
+            data, switches = _without_switches(take(values, full), cells // groups)
+            scalar, matrix = split_scalar(scatter(data, cells, int(filled.sum()) * groups))
+            result.append(_Full(distinct[filled], matrix, scalar, switches))
         if len(rest := np.flatnonzero(~filled[inverse])):
             result.append(Sparse(rows[rest], columns[rest], take(values, rest)))
     return result
+
+
+def _without_switches(values: Node, columns: np.ndarray) -> tuple[Node, Node]:
+    """Split data × g[column], as in X @ (g * beta), into the data and g."""
+    if values.op == "multiply" and values.args[0].is_constant and values.args[1].op == "take":
+        source, index = values.args[1].args
+        if index.is_constant:
+            each = np.zeros(columns.max() + 1)
+            each[columns] = index.array
+            if np.array_equal(each[columns], index.array):
+                return broadcast(values.args[0], values.size), take(source, each)
+    return values, ONE
 
 
 def _products(left: list[Sparse | _Full], right: list[Sparse | _Full], weight: Node) -> Iterator[Entries]:
@@ -126,7 +141,10 @@ def _product(a: Sparse | _Full, b: Sparse | _Full, weight: Node) -> Entries:
         values = scatter(
             take(a.matrix, each * n + b.rows) * weighted, each * len(distinct) + inverse, p * len(distinct)
         )
-    return Entries(np.repeat(a.columns, len(distinct)), np.tile(distinct, p), values)
+    switches = repeat(broadcast(a.switches, p), len(distinct))
+    if isinstance(b, _Full):
+        switches *= tile(broadcast(b.switches, len(distinct)), p)
+    return Entries(np.repeat(a.columns, len(distinct)), np.tile(distinct, p), values * switches)
 
 
 def split_data(node: Node) -> tuple[Node, np.ndarray] | None:

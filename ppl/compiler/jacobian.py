@@ -71,6 +71,13 @@ def merged(pieces: Pieces) -> Sparse:
     )
 
 
+def _repeats_cells(piece: Sparse | Dense) -> bool:
+    if isinstance(piece, Dense):
+        return False
+    cells = np.sort(piece.rows * (piece.columns.max(initial=0) + 1) + piece.columns)
+    return not np.diff(cells).all()
+
+
 def _pruned(piece: Sparse) -> Sparse:
     if not piece.values.is_constant or piece.values.array.all():
         return piece
@@ -265,7 +272,7 @@ class Jacobians:
             case "matmul":
                 position = int(args[1].touches(self.variables))
                 products = [_multiplied(piece, node, position) for piece in self._known[args[position]]]
-                return [merged([piece]) if isinstance(piece, Sparse) else piece for piece in products]
+                return [merged([piece]) if _repeats_cells(piece) else piece for piece in products]
             case "cumsum":
                 return [self._accumulated(as_sparse(piece), node.details.sizes[1]) for piece in inner]
             case "loop":

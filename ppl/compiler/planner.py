@@ -288,7 +288,9 @@ def _automatic(draft: Draft, fallback: BaseEngine | None, collapse: bool) -> Non
     )
     if awkward or _dimension(found.rest) <= SMALL:
         add_sweep(draft, found, fallback, marginally=collapse)
-        if len(draft.steps) > 1 and work_in(joint.density) < _CHEAP_SWEEP:
+        # An engine on integers evaluates the density for each of them.
+        passes = max(1, size_of(unknown for unknown in found.rest if unknown.kind == "integer"))
+        if len(draft.steps) > 1 and passes * work_in(joint.density) < _CHEAP_SWEEP:
             draft.repeats = _REPEATS
             draft.rewrites.append(f"These blocks depend on each other, so each draw takes {_REPEATS} sweeps.")
         return
