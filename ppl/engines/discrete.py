@@ -84,7 +84,7 @@ def _swap(table: Ints) -> None:
 
 @jit
 def _transfer(table: Ints) -> None:
-    """Move some units from one coordinate to another, or add them to both, which keeps a sum or a difference."""
+    """Move units from one coordinate to another, or add them to both, which keeps a sum or a difference."""
     x, stream = vector(table, _X), integers(table, _STREAM)
     i = int(uniform(stream) * len(x))
     j = (i + 1 + int(uniform(stream) * (len(x) - 1))) % len(x)
