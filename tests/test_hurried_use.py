@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import ppl
+import stdlib_models
 
 RNG = np.random.default_rng(0)
 FRAME = pd.DataFrame({"const": 1.0, "educ": RNG.integers(8, 18, 600), "age": RNG.integers(20, 60, 600)})
@@ -161,3 +162,38 @@ def test_an_outcome_that_is_all_missing_warns():
 def test_pandas_habits_on_an_input_get_advice(name, advice):
     with pytest.raises(AttributeError, match=advice):
         getattr(started()[1], name)
+
+
+@pytest.mark.parametrize("terms", ["age + age^2", "educ + age ** 2", "np.log(age)^2", "`age`^2"])
+def test_a_formula_does_not_quietly_drop_a_square(terms):
+    with pytest.raises(ppl.ModelError, match=r"Write I\(x\*\*2\)"):
+        stdlib_models.linear_regression(f"wage ~ {terms}", FRAME.assign(wage=WAGE))
+
+
+@pytest.mark.parametrize(("terms", "count"), [("age + I(age**2)", 3), ("{age**2}", 2), ("(age + educ)^2", 4)])
+def test_a_formula_keeps_its_proper_powers(terms, count):
+    model = stdlib_models.linear_regression(f"wage ~ {terms}", FRAME.assign(wage=WAGE))
+    assert len(model["beta"]) == count
+
+
+def test_a_labelled_matrix_takes_a_name_for_either_axis():
+    model, names = ppl.Model(), ["gdp", "cpi"]
+    A = model.random("A", ppl.Normal(np.array([[1, 2], [3, 4]]), 1e-6), labels=(names, names))
+    model.derive("picked", ppl.array([A["gdp", "cpi"], *A["cpi", :], *A[:, "cpi"], A[0, "gdp"]]))
+    fit = model.with_data({}).sample(draws=10, seed=1)
+    np.testing.assert_allclose(fit.mean("picked"), [2, 3, 4, 2, 4, 1], atol=1e-4)
+    assert fit.mean("A[cpi,gdp]") == pytest.approx(3, abs=1e-4)
+    assert repr(A["gdp", "cpi"]) == "<expression A[0, 1], shape ()>"
+    with pytest.raises(ppl.ModelError, match="which axis"):
+        A["gdp"]
+
+
+def test_selecting_rows_keeps_the_columns_names():
+    model = ppl.Model()
+    Y = model.data("Y", FRAME[["educ", "age"]].head(20))
+    model.observe("y", ppl.Normal(model.random("rho", ppl.Normal(0, 1)) * Y[:-1], 10), Y[1:])
+    forecast = model.sample(draws=10, seed=1).predict(steps=1, seed=1)
+    assert list(forecast.to_frame()) == ["y[20, educ]", "y[20, age]"]
+    assert list(Y[Y["age"] > 40].columns) == list(Y[2:, :].columns) == ["educ", "age"]
+    assert Y[1:, "age"].value.tolist() == FRAME.age[1:20].tolist()
+    assert Y[:, ::-1].columns is None

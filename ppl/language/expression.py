@@ -21,8 +21,9 @@ from ppl.language.advice import (
     name_of,
     unsupported,
 )
-from ppl.language.intake import disagreement, first, is_array_like, misordering, place, take_in
+from ppl.language.intake import disagreement, first, is_array_like, place, take_in
 from ppl.language.lookup import subscript
+from ppl.language.names import by_name, by_names, keeps_columns, misordering
 from ppl.language.recipes import Recipe, Size, map_leaves
 
 Shape = tuple[int, ...]
@@ -61,7 +62,7 @@ def _conditions(symbol: str, *operands: Any) -> tuple[Any, ...]:
         if operand.value is None:
             is_condition = operand.is_mask or is_whole(operand.node)
         else:
-            is_condition = operand.value.dtype == bool or np.isin(np.nan_to_num(operand.value), (0, 1)).all()
+            is_condition = bool(np.isin(np.nan_to_num(operand.value), (0, 1)).all())
         if not is_condition:
             raise ModelError(for_connective(symbol))
     return operands
@@ -191,6 +192,8 @@ class Expr:
     def __getitem__(self, key: Any) -> "Expr":
         if isinstance(key, str) or (isinstance(key, list) and key and all(isinstance(k, str) for k in key)):
             return by_name(self, key)
+        if isinstance(key, tuple) and any(isinstance(part, str) for part in key):
+            return by_names(self, key)
         return apply(subscript, self, key)
 
     if not TYPE_CHECKING:  # Or a type checker would accept any attribute.
@@ -263,21 +266,6 @@ def array(value: Any) -> Expr:
     result = Expr(table.values)
     result.index = result.rows = table.rows
     result.columns, result.fault, result.label = table.columns, table.fault, table.label
-    return result
-
-
-def by_name(table: Expr, names: str | list[str]) -> Expr:
-    """Columns of a data frame, or labelled elements of a vector."""
-    labels, wanted = table.columns if table.ndim == 2 else table.rows, np.atleast_1d(names).tolist()
-    known = [] if labels is None else list(labels)
-    if strangers := [name for name in wanted if known.count(name) != 1]:
-        raise ModelError(f"{strangers[0]!r} is not exactly one of this expression's labels, {known[:20]}.")
-    found = [known.index(name) for name in wanted]
-    result = table[..., found[0] if isinstance(names, str) else found]
-    result.recipe, result.label = Recipe(by_name, (table, names), {}), f"{table.label or ''}[{names!r}]"
-    if table.ndim == 2:
-        result.index, result.rows = table.index, table.rows
-        result.columns = None if isinstance(names, str) else pd.Index(names)
     return result
 
 
@@ -369,6 +357,8 @@ def _stamped(raw: Any, recipe: Recipe, operands: list[Expr], fault: str | None) 
         result.is_mask = function in _LOGICAL or (function in REARRANGES and operands[0].is_mask)
     if function is subscript:
         source, key = args
+        if source.ndim == result.ndim == 2 and keeps_columns(key):
+            result.columns = source.columns
         key = key[0] if isinstance(key, tuple) and key else key
         if isinstance(key, slice) and source.rows is not None:
             result.rows = source.rows[map_leaves(lambda end: None if end is None else int(end), key)]

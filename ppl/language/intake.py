@@ -117,19 +117,3 @@ def disagreement(one: pd.Index | None, other: pd.Index | None) -> str | None:
         f"two pandas objects have different indexes, first at row {row} ({one[row]} and {other[row]}). "
         "Align them with .reindex, or call .to_numpy() to pair the rows by position"
     )
-
-
-def misordering(left: pd.Index | None, right: pd.Index | None) -> str | None:
-    """A product pairs by position, so a name that both sides have must stand in the same place."""
-    if left is None or right is None or len(left) != len(right) or left.equals(right):
-        return None
-    if left.inferred_type != "string" or not (left.is_unique and right.is_unique):
-        return None
-    places = left.get_indexer(right)
-    if not (moved := (places >= 0) & (places != np.arange(len(right)))).any():
-        return None
-    at = int(np.argmax(moved))
-    return (
-        f"a matrix product pairs {left[at]!r} with {right[at]!r}, since the labels of its sides are in "
-        "different orders. Use one order, as labels=frame.columns does, or pair by position with .to_numpy()"
-    )

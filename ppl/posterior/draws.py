@@ -269,8 +269,10 @@ class Draws:
         for variable, draws in self.values.items():
             if str(name).startswith(f"{variable}[") and draws.ndim > 2:
                 known = element_names(self.labels, variable, draws.shape[2:])
-                if name in known:
-                    return variable, tuple(map(int, np.unravel_index(known.index(name), draws.shape[2:])))
+                for spelling in (name, name.replace(",", ", ")):
+                    if spelling in known:
+                        position = np.unravel_index(known.index(spelling), draws.shape[2:])
+                        return variable, tuple(map(int, position))
         raise KeyError(f"There are no draws of {name!r}. There are draws of {listing(known, 20)}.")
 
     def _element_names(self, name: str) -> list[str]:

@@ -31,6 +31,10 @@ class Estimate(NamedTuple):
     def __float__(self) -> float:
         return float(self.value)
 
+    def __repr__(self) -> str:
+        value, nse = (np.array2string(np.asarray(part), precision=6) for part in self)
+        return f"{value} (nse {nse})"
+
 
 @dataclass(eq=False, repr=False)
 class Marginal:

@@ -13,8 +13,9 @@ from ppl.declarations import Declaration, Declarations
 from ppl.distributions.base import Distribution
 from ppl.distributions.composite import Censored
 from ppl.distributions.processes import Process
-from ppl.language.expression import Expr, Shape, apply, array, by_name, leaves
+from ppl.language.expression import Expr, Shape, apply, array, leaves
 from ppl.language.lookup import subscript
+from ppl.language.names import by_name
 from ppl.language.recipes import Size
 from ppl.language.scan import paths_of
 from ppl.prediction.variates import timed_parameters

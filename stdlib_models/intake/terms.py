@@ -59,6 +59,8 @@ class Terms(Columns):
             ) from None
         if not isinstance(self._spec, formulaic.SimpleFormula):
             raise ModelError(f"{text.strip()!r} must be one list of terms, with no | and no further ~.")
+        if _has_bare_power(self.text):
+            raise ModelError(f"In {text.strip()!r}, a power of one term is only that term. Write I(x**2).")
         names = {name for term in self._spec for factor in term.factors for name in _names_in(factor, frame)}
         super().__init__(sorted(names, key=lambda name: (self._position(name), name)))
         self._learnt = False
@@ -90,9 +92,18 @@ class Terms(Columns):
                 warnings.simplefilter("error", DataMismatchWarning)
                 matrix = self._spec.get_model_matrix(clean, context={}, **options)
         except (FormulaicError, DataMismatchWarning, ValueError, TypeError) as error:
-            raise ModelError(f"Cannot evaluate {self.text!r}: {error}") from None
+            hint = " For a power, write **." * ("xor" in str(error))
+            raise ModelError(f"Cannot evaluate {self.text!r}: {error}{hint}") from None
         self._spec, self._learnt = matrix.model_spec, True
         return Columns(matrix.columns)(pd.DataFrame(matrix).set_axis(frame.index))
+
+
+def _has_bare_power(formula: str) -> bool:
+    """x^2 and log(x)**2, but neither I(x**2) nor the interactions (a + b)^2."""
+    outer, found = re.sub(r"`[^`]*`|\{[^{}]*\}", "x", formula), 1
+    while found:
+        outer, found = re.subn(r"(\w?)\([^()]*\)", lambda match: match[1] or "#", outer)
+    return bool(re.search(r"\w\s*(\^|\*\*)", outer))
 
 
 def _names_in(factor: Any, frame: pd.DataFrame) -> set[str]:
