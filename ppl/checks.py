@@ -15,13 +15,13 @@ from ppl.compiler.sites import hull
 from ppl.distributions.base import Distribution, Support
 from ppl.distributions.composite import Bounded, Censored
 from ppl.distributions.discrete import Categorical, OrderedLogit, OrderedProbit
-from ppl.distributions.processes import MarkovChain
+from ppl.distributions.processes import MarkovChain, Process
 from ppl.errors import ModelError
 from ppl.graph.certainty import is_certain
 from ppl.graph.intervals import interval
 from ppl.graph.node import Node
 from ppl.language.expression import Expr, Shape, Source, array
-from ppl.language.intake import disagreement, first, place
+from ppl.language.intake import disagreement, first, place, reversal
 from ppl.language.linalg import is_definite
 from ppl.language.shaping import PLACEHOLDER, is_whole
 
@@ -202,6 +202,8 @@ def check_data(law: Distribution, data: Expr) -> np.ndarray:
             f"the data has shape {values.shape}, which {_describe(law)} do not fit without repeating "
             f"observations. {cure}"
         )
+    if isinstance(law.dist if isinstance(law, Censored) else law, Process) and (fault := reversal(data.rows)):
+        raise ModelError(fault)
     if isinstance(law, Censored):
         values = law._snapped(values)
     for offending, problem in _offences(law, values):

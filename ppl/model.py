@@ -10,6 +10,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
+import pandas as pd
 
 from ppl.compiler.joint import Joint, Term, listed
 from ppl.compiler.planner import Method
@@ -207,6 +208,8 @@ class Model(Declarations):
         """The inputs, by name, that a prediction's `data` stands for. A subclass may take other forms."""
         if not hasattr(data, "keys"):
             raise ModelError(f"data must be a dict from names to arrays, not {type(data).__name__}.")
+        if isinstance(data, pd.Series) and any(key not in self for key in data.index):
+            raise ModelError("Say which input this series stands for, as in {name: series}.")
         tables = [d.name for d in self._of("data") if d.expr.columns is not None]
         if tables and hasattr(data, "columns") and any(column not in self for column in data.columns):
             raise ModelError(f"Say which input this frame replaces, as in {{{tables[0]!r}: frame}}.")

@@ -197,3 +197,45 @@ def test_selecting_rows_keeps_the_columns_names():
     assert list(Y[Y["age"] > 40].columns) == list(Y[2:, :].columns) == ["educ", "age"]
     assert Y[1:, "age"].value.tolist() == FRAME.age[1:20].tolist()
     assert Y[:, ::-1].columns is None
+
+
+QUARTERS = pd.Series(WAGE[:12].to_numpy(), pd.period_range("2000Q1", periods=12, freq="Q"))
+
+
+def autoregression(series):
+    model = ppl.Model()
+    y = model.data("series", series)
+    model.observe("y", ppl.Normal(model.random("rho", ppl.Normal(0, 1)) * y[:-1], 1), y[1:])
+    return model.sample(draws=200, seed=1)
+
+
+def test_a_series_with_its_newest_row_first_is_refused():
+    with pytest.raises(ppl.ModelError, match="dates run backwards, from 2002Q3"):
+        autoregression(QUARTERS[::-1]).predict(steps=2)
+    with pytest.raises(ppl.ModelError, match="In 'y': the dates run backwards"):
+        ppl.Model().observe("y", ppl.RandomWalk(ppl.Normal(0, 1), 1), QUARTERS[::-1])
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("series", "start"), [(QUARTERS, 10), (QUARTERS, 7), (QUARTERS.to_timestamp(), 7)])
+def test_new_rows_that_do_not_come_next_warn(series, start):
+    fit = autoregression(series.iloc[:8])
+    fit.log_score({"series": series.iloc[8:10]}, steps=2)
+    with pytest.warns(ppl.SamplingWarning, match="taken as the very next periods"):
+        fit.log_score({"series": series.iloc[start : start + 2]}, steps=2)
+    with pytest.raises(ppl.ModelError, match="which input this series"):
+        fit.log_score(series.iloc[8:10], steps=2)
+
+
+def test_a_computed_array_is_told_how_to_get_a_summary(fit):
+    total = fit["beta"].sum(axis=-1)
+    with pytest.raises(ppl.ModelError, match=r"ppl.Draws\("):
+        fit.summary(total)
+    table = ppl.Draws({"total": total}, fit.weights).summary()
+    assert table.loc["total", "mean"] == pytest.approx(total.mean())
+
+
+def test_a_table_shows_a_marginal_likelihood_as_its_logarithm(fit):
+    evidence = fit.marginal_likelihood()
+    table = ppl.table({"wage": fit}, extra={"log ML": [evidence]})
+    assert table.to_frame().loc["log ML", "wage"] == f"{evidence.log:.2f}"

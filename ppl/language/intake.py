@@ -117,3 +117,14 @@ def disagreement(one: pd.Index | None, other: pd.Index | None) -> str | None:
         f"two pandas objects have different indexes, first at row {row} ({one[row]} and {other[row]}). "
         "Align them with .reindex, or call .to_numpy() to pair the rows by position"
     )
+
+
+def is_dated(index: pd.Index | None) -> bool:
+    return isinstance(index, pd.DatetimeIndex | pd.PeriodIndex)
+
+
+def reversal(index: pd.Index | None) -> str | None:
+    """A complaint about a time series whose newest row comes first."""
+    if index is None or not is_dated(index) or not index.is_monotonic_decreasing or index[0] == index[-1]:
+        return None
+    return f"the dates run backwards, from {index[0]} to {index[-1]}. Sort the data with .sort_index()"

@@ -3,7 +3,7 @@
 import dataclasses
 import os
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
@@ -259,7 +259,13 @@ class Draws:
     def _chosen(self, names: Names) -> list[str]:
         if names is None:
             return summary.default_names(self)
-        return [names] if isinstance(names, str) else list(names)
+        chosen = list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
+        if not all(isinstance(name, str) for name in chosen):
+            raise ModelError(
+                "Summaries and plots take names. To name an array computed from the draws, write "
+                "ppl.Draws({'ratio': array}, fit.weights)."
+            )
+        return chosen
 
     def _locate(self, name: str) -> tuple[str, tuple[int, ...]]:
         """The variable that `name` belongs to and, if it names one element, that element's position."""

@@ -197,5 +197,6 @@ def _extra_row(name: str, values: Sequence[Any], count: int, digits: int | None)
     if isinstance(values, str) or np.ndim(values) != 1 or len(values) != count:
         raise ModelError(f"The extra row {name!r} needs a list with one entry for each of the {count} fits.")
     places = 2 if digits is None else digits
+    values = [x.log if hasattr(x, "log") and hasattr(x, "nse") else x for x in values]
     texts = [f"{x:z.{places}f}" if isinstance(x, float) else "" if x is None else str(x) for x in values]
     return [str(name), *texts]

@@ -3,6 +3,8 @@
 import numpy as np
 import pandas as pd
 
+from ppl.language.intake import is_dated
+
 
 def following(index: pd.Index | None, length: int, steps: int) -> pd.Index:
     """The next dates or numbers. Where the index has no rule, the rows' positions from `length` on."""
@@ -16,6 +18,21 @@ def following(index: pd.Index | None, length: int, steps: int) -> pd.Index:
     elif index is not None and index.dtype.kind in "iuf" and (stride := _stride(index.to_numpy())):
         return pd.Index(index[-1] + stride * np.arange(1, steps + 1), name=index.name)
     return pd.RangeIndex(length, length + steps)
+
+
+def discontinuity(past: pd.Index | None, future: pd.Index | None) -> str | None:
+    """A warning if the dates of new rows are not those that come next."""
+    if past is None or future is None or not is_dated(past) or past.dtype != future.dtype:
+        return None
+    # A calendar with holidays has no rule, but periods do.
+    expected = following(past, len(past), len(future)) if isinstance(past, pd.PeriodIndex) else None
+    skips = expected is not None and is_dated(expected) and not expected.equals(future)
+    if not (skips or future[0] <= past[-1] or not future.is_monotonic_increasing):
+        return None
+    return (
+        f"The fitted data ends at {past[-1]}, and the new rows run from {future[0]} to {future[-1]}. They "
+        "are taken as the very next periods, whatever their dates."
+    )
 
 
 def _stride(values: np.ndarray) -> float:

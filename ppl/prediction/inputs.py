@@ -11,8 +11,8 @@ import pandas as pd
 from ppl.declarations import Declaration
 from ppl.errors import ModelError
 from ppl.language.expression import Expr, array
-from ppl.language.intake import disagreement
-from ppl.prediction.dates import following
+from ppl.language.intake import disagreement, is_dated, reversal
+from ppl.prediction.dates import discontinuity, following
 from ppl.prediction.structure import Parts, Structure, is_near
 
 _SAME_ROWS = (
@@ -103,9 +103,13 @@ class Inputs:
                     "Give only its future values, one row for each step."
                 )
             known = [d.expr.rows for d in [*observations, *inputs] if d.expr.rows is not None]
-            dated = isinstance(labels, pd.DatetimeIndex | pd.PeriodIndex)
-            if not dated and (labels is None or labels.equals(pd.RangeIndex(growth))):
-                labels = following(known[0] if known else None, length, growth)
+            past = known[0] if known else None
+            if fault := reversal(past):
+                raise ModelError(f"Cannot forecast {observations[0].name!r}: {fault}, and fit again.")
+            if labels is None or (not is_dated(labels) and labels.equals(pd.RangeIndex(growth))):
+                labels = following(past, length, growth)
+            elif (note := discontinuity(past, labels)) and note not in self.notes:
+                self.notes.append(note)
         elif all(_same(d.expr, self.supplied[d.name]) for d in given):
             return
         else:
