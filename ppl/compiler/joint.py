@@ -5,6 +5,7 @@ import zlib
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from ppl.graph.node import Node, evaluate, substitute, variable
 from ppl.language.expression import Expr, Shape
 
 _PROBES, _WIDE_PROBES = 3, 24
+Probes = Literal["probes", "wide_probes", "tiny_probes"]
 
 
 @dataclass(eq=False)
@@ -90,6 +92,14 @@ class Unknown:
         below, above = np.isfinite(self.lower), np.isfinite(self.upper)
         options = [points, self.lower + sizes, self.upper - sizes]
         return np.select([below & above, below, above], options, signs * sizes)
+
+    @property
+    def tiny_probes(self) -> np.ndarray:
+        """Values so near zero that a regressor in the millions does not overflow an exponential."""
+        if self.kind != "real":
+            return self.probes
+        nearest = np.clip(0.0, self.lower, self.upper)
+        return nearest + 1e-12 * (self.probes - nearest)
 
     def _generator(self) -> np.random.Generator:
         return np.random.default_rng(zlib.crc32(self.name.encode(errors="replace")))
@@ -194,12 +204,12 @@ class Joint:
             [replace(condition, holds=new[condition.holds]) for condition in self.conditions],
         )
 
-    def probe(self, *nodes: Node, wide: bool = False) -> list[np.ndarray]:
-        """The nodes at a few ordinary points, one in each row."""
+    def probe(self, *nodes: Node, kind: Probes = "probes") -> list[np.ndarray]:
+        """The nodes at a few points, one in each row."""
         known = {unknown.node: unknown for unknown in self.unknowns}
         needed = frozenset().union(*(node.variables for node in nodes))
         owners = {node: known.get(node) or _stand_in(node) for node in needed}
-        return evaluate(nodes, {node: u.wide_probes if wide else u.probes for node, u in owners.items()})
+        return evaluate(nodes, {node: getattr(u, kind) for node, u in owners.items()})
 
     def parents(self, unknown: Unknown) -> list[Unknown]:
         """The unknowns that its prior depends on."""

@@ -81,7 +81,10 @@ class Layout:
             .apply("and", self.point.apply("less_equal", constant(self.upper)))
         )
         self.walls.append(Condition("bounds", inside, "it must lie in its support"))
-        self.lower, self.upper = np.array(region.lower.array), np.array(region.upper.array)
+        # A bound such as 1 / (1 / 93) must not round a count away. The walls still decide.
+        margin = np.concatenate([np.full(free_size(u), 1e-6 * (u.kind == "integer")) for u in self.unknowns])
+        self.lower = np.maximum(self.lower, region.lower.array - margin)
+        self.upper = np.minimum(self.upper, region.upper.array + margin)
         self.rows, self.limits = (
             np.array(region.rows.array).reshape(-1, self.point.size),
             np.array(region.limits.array),

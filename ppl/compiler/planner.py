@@ -218,31 +218,32 @@ def _free_gaussian(joint: Joint) -> Conditional | None:
 
 def _collapse_hierarchies(draft: Draft) -> None:
     """Integrate out effects, states and long vectors of coefficients, when that leaves a small core."""
-    while joint := draft.joint if draft.joint.unknowns else None:
-        singles = [
-            u
-            for u in joint.unknowns
-            if u.kind != "integer" and (joint.parents(u) or len(joint.unknowns) == 1)
-        ]
-        options = [
-            _free_gaussian(joint),
-            *(conditional_of(joint, [u]) for u in singles if u.is_bounded or u.kind != "real"),
-        ]
-        for block in sorted(filter(None, options), key=lambda block: -size_of(block.unknowns)):
-            core = [unknown for unknown in joint.unknowns if unknown not in block.unknowns]
-            indicators = indicators_of(joint, block) if isinstance(block.details, Quadratic) else []
-            worthwhile = (
-                not core
-                or indicators
-                or hyperparameters_of(joint, block)
-                or size_of(block.unknowns) > _FEW_COEFFICIENTS
-            )
-            simple = all(u in indicators or not (u.kind == "integer" or _is_cut_latent(u)) for u in core)
-            if block.can_collapse and worthwhile and simple and _dimension(core) <= SMALL:
-                draft.collapse(block)
-                break
-        else:
-            return
+    while draft.joint.unknowns and (block := _worth_collapsing(draft.joint)):
+        draft.collapse(block)
+
+
+def _worth_collapsing(joint: Joint) -> Conditional | None:
+    singles = [
+        u
+        for u in joint.unknowns
+        if u.kind != "integer"
+        and (u.is_bounded or u.kind != "real")
+        and (joint.parents(u) or len(joint.unknowns) == 1)
+    ]
+    options = [_free_gaussian(joint), *(conditional_of(joint, [u]) for u in singles)]
+    for block in sorted(filter(None, options), key=lambda block: -size_of(block.unknowns)):
+        core = [unknown for unknown in joint.unknowns if unknown not in block.unknowns]
+        indicators = indicators_of(joint, block) if isinstance(block.details, Quadratic) else []
+        worthwhile = (
+            not core
+            or indicators
+            or hyperparameters_of(joint, block)
+            or size_of(block.unknowns) > _FEW_COEFFICIENTS
+        )
+        simple = all(u in indicators or not (u.kind == "integer" or _is_cut_latent(u)) for u in core)
+        if block.can_collapse and worthwhile and simple and _dimension(core) <= SMALL:
+            return block
+    return None
 
 
 def _indicators(joint: Joint) -> list[Unknown]:

@@ -38,7 +38,7 @@ def is_pinned(joint: Joint, unknown: Unknown) -> bool:
         return False
     cells = np.arange(found.details.size).reshape(-1, x.size)
     cells = cells[:, :: 1 + cells.size // _MOST_CELLS]
-    (logits,) = joint.probe(take(found.details, cells), wide=True)
+    (logits,) = joint.probe(take(found.details, cells), kind="wide_probes")
     possible = (logits > -np.inf).reshape(-1, *cells.shape).astype(float)
     overlaps, sizes = np.einsum("pki,qki->pqi", possible, possible), possible.sum(axis=1)
     apart = (overlaps == 0) & (sizes > 0) & (sizes[:, None] > 0)

@@ -19,6 +19,8 @@ from ppl.language.intake import is_array_like
 from ppl.language.recipes import Recipe, map_leaves
 
 HALF_LOG_TAU = 0.5 * math.log(math.tau)
+LARGEST_EXACT = 1e9
+"""Beyond this, a difference of two log gamma functions is lost in rounding, and its limit takes over."""
 _BISECTIONS = 200
 _signature = cache(inspect.signature)
 

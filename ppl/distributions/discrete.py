@@ -8,6 +8,7 @@ from scipy.special import expit, gammaln, log_ndtr, ndtr
 
 from ppl.distributions.base import (
     COUNTS,
+    LARGEST_EXACT,
     Distribution,
     Support,
     choose_category,
@@ -139,7 +140,10 @@ class NegativeBinomial(Distribution):
     def log_density(self, x: Any) -> Any:
         r = self.dispersion
         log_odds = np.log(self.mean) - np.log(r)
-        return gammaln(x + r) - gammaln(r) - gammaln(x + 1) + x * log_odds - (x + r) * softplus(log_odds)
+        capped = np.minimum(r, LARGEST_EXACT)
+        beyond = x * (np.log(r) - np.log(capped)) + 0.5 * x * (x - 1) * (1 / r - 1 / capped)
+        rising = gammaln(x + capped) - gammaln(capped) + beyond
+        return rising - gammaln(x + 1) + x * log_odds - (x + r) * softplus(log_odds)
 
     def log_cdf(self, x: Any) -> Any:
         r = self.dispersion

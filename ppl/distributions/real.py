@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.special import gammaln, log_ndtr
 
-from ppl.distributions.base import HALF_LOG_TAU, Distribution, Support, one_of, positive
+from ppl.distributions.base import HALF_LOG_TAU, LARGEST_EXACT, Distribution, Support, one_of, positive
 from ppl.language.elementwise import log1mexp, log_betainc, softplus
 from ppl.language.expression import Shape, array
 
@@ -85,7 +85,8 @@ class StudentT(LocationScale):
         return positive(df=self.df, scale=self.scale)
 
     def _log_peak(self) -> Any:
-        return gammaln(0.5 * (self.df + 1)) - gammaln(0.5 * self.df) - 0.5 * np.log(math.pi * self.df)
+        df = np.minimum(self.df, LARGEST_EXACT)
+        return gammaln(0.5 * (df + 1)) - gammaln(0.5 * df) - 0.5 * np.log(math.pi * df)
 
     def log_density(self, x: Any) -> Any:
         distance = (x - self.loc) ** 2 / (self.df * self.scale**2)

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy.special import gammaln
 
-from ppl.distributions.base import HALF_LOG_TAU, Distribution, Support, one_of, positive
+from ppl.distributions.base import HALF_LOG_TAU, LARGEST_EXACT, Distribution, Support, one_of, positive
 from ppl.errors import ModelError
 from ppl.graph.boxes import log_box_probability
 from ppl.graph.node import broadcast
@@ -114,7 +114,8 @@ class MvStudentT(MvNormal):
     def log_density(self, x: Any) -> Any:
         (distances, log_volume), (k,) = self._distances(x), self.event_shape
         half = 0.5 * (self.df + k)
-        constant = gammaln(half) - gammaln(0.5 * self.df) - 0.5 * k * np.log(math.pi * self.df)
+        df = np.minimum(self.df, LARGEST_EXACT)
+        constant = gammaln(0.5 * (df + k)) - gammaln(0.5 * df) - 0.5 * k * np.log(math.pi * df)
         return constant - log_volume - half * np.log1p(distances / self.df)
 
     def draw(self, rng: np.random.Generator, shape: Shape) -> np.ndarray:

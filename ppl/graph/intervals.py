@@ -134,6 +134,8 @@ def _range(node: Node, args: list[Range]) -> Range:
             return _product(args[0], _closed({"sum": most, "cumsum": 1, "scatter": 0}[node.op], most))
         case "matmul":
             return _matrix_product(node, *args)
+        case "gram" if node.args[0] is node.args[2] and node.size == 1:
+            return _product(args[1], _closed(0.0, math.inf))
         case "absolute":
             return _magnitude(node.args[0], args[0])
         case "maximum" | "minimum":

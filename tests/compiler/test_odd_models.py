@@ -170,3 +170,53 @@ def test_labels_that_move_while_the_scales_of_a_heavy_tailed_slab_are_kept(slab,
     prior = np.log(stats.norm.pdf(axis) + reference.pdf(axis))
     means = [on_grid(lambda x, row=row: prior - (row - x) ** 2 / 2, axis)[0][0] for row in y]
     assert_mean(sampled(m)["b"].mean(axis=-1), np.mean(means))
+
+
+def test_a_bounded_coefficient_that_no_row_happens_to_use():
+    m = ppl.Model()
+    b = m.random("b", ppl.Uniform(-1, 3))
+    m.observe("y", ppl.Normal(b * m.random("z", ppl.Bernoulli(0.5), shape=5), 2), Y)
+
+    def density(b):
+        return np.log(stats.norm.pdf(Y, b[:, None], 2) + stats.norm.pdf(Y, 0, 2)).sum(axis=1)
+
+    fit = sampled(m, "gibbs")
+    assert samplers(fit.plan)["b"] == "truncated normal" and (fit["z"] == 0).all(axis=-1).any()
+    assert_moments(fit, "b", *on_grid(density, midpoints(-1, 3))[0])
+
+
+@both_methods
+def test_a_huge_regressor_in_the_variance_is_not_taken_for_collinearity(method):
+    m, x = ppl.Model(), np.arange(5.0)
+    b, a = m.random("b", ppl.Flat(), shape=2), m.random("a", ppl.Normal(0, 1e-8))
+    m.observe("y", ppl.Normal(b[0] + b[1] * x, var=np.exp(a * (1e7 * x))), Y)
+
+    def log_density(a):
+        design, weights = np.column_stack([np.ones(5), x]), np.exp(-a * x)
+        gram, pull = design.T @ (weights[:, None] * design), design.T @ (weights * Y)
+        squares = weights @ Y**2 - pull @ np.linalg.solve(gram, pull)
+        return -50 * a**2 - 0.5 * (a * x.sum() + squares + np.linalg.slogdet(gram)[1])
+
+    assert_mean(1e7 * sampled(m, method)["a"], on_grid(np.vectorize(log_density), midpoints(-1, 1))[0][0])
+
+
+def test_a_bound_on_a_count_survives_rounding():
+    m = ppl.Model()
+    m.constrain(m.random("n", ppl.Poisson(200)) / 93 <= 1)
+    weights = stats.poisson.pmf(np.arange(94), 200)
+    assert_mean(sampled(m)["n"], np.average(np.arange(94), weights=weights))
+
+
+@pytest.mark.parametrize(
+    ("family", "limit"),
+    [
+        (lambda r: ppl.NegativeBinomial(1.5, dispersion=r), stats.poisson(1.5).logpmf),
+        (ppl.StudentT, stats.norm.logpdf),
+        (lambda df: ppl.MvStudentT(df, np.zeros(4), scale=np.eye(4)), stats.norm.logpdf),
+    ],
+)
+def test_a_huge_shape_gives_the_limit_and_not_rounding_noise_that_would_trap_a_chain(family, limit):
+    m, y = ppl.Model(), [0, 1, 2, 7]
+    m.observe("y", family(m.random("shape", ppl.Flat(lower=0))), y)
+    for shape in (1e8, 1e12, 1e18, 1e40):
+        assert m.log_density({"shape": shape}) == pytest.approx(limit(y).sum(), abs=1e-4)

@@ -8,15 +8,17 @@ import numpy as np
 
 from ppl.compiler.hessian import assembled, common_scalar, is_quadratic, precision_entries
 from ppl.compiler.jacobian import Jacobians, NotAffineError
-from ppl.compiler.joint import listed
+from ppl.compiler.joint import Probes, listed
 from ppl.compiler.rules.base import Blanket, Conditional, rule
 from ppl.distributions.base import HALF_LOG_TAU
 from ppl.errors import ModelError
 from ppl.graph.algebra import concat, take, total
 from ppl.graph.calls import STREAM, call
+from ppl.graph.certainty import is_certain
 from ppl.graph.draws import drawn
-from ppl.graph.functions import ONE, log
+from ppl.graph.functions import ONE, ZERO, log
 from ppl.graph.gradient import gradients
+from ppl.graph.intervals import interval
 from ppl.graph.node import Node, constant, substitute, walk
 from ppl.graph.precision import Pattern
 from ppl.kernels import skyline, variates
@@ -98,11 +100,9 @@ class Quadratic:
         peak = self.blanket.shares(self.mean.apply("shift"))
         return substitute([self.blanket.density], peak)[0] + self.log_normaliser()
 
-    def singular_probes(self) -> np.ndarray:
-        """For each usable probe, whether Q is singular there: doubling a tiny ridge then doubles the
-        determinant.
-        """
-        (probes,) = self.blanket.joint.probe(self.precision)
+    def singular_probes(self, kind: Probes = "probes") -> np.ndarray:
+        """Whether Q is singular at each usable probe, where doubling a tiny ridge doubles the determinant."""
+        (probes,) = self.blanket.joint.probe(self.precision, kind=kind)
         ridge = np.zeros(self.pattern.layout.size)
         ridge[self.pattern.diagonal] = _JITTER
         usable = probes[np.isfinite(probes).all(axis=1)]
@@ -141,6 +141,35 @@ def could_be_gaussian(blanket: Blanket) -> bool:
     )
 
 
+def _can_vanish(precision: Node) -> bool:
+    """An element that no label picks is left with its prior, which may be uniform or exponential."""
+    return any(leaf.details.discrete for leaf in precision.variables) and not is_certain(
+        ZERO.apply("less", precision)
+    )
+
+
+def _is_definite(form: Quadratic, free: bool) -> bool:
+    """Proper priors see to it over the whole space. Elsewhere the precision is tried at the probes."""
+    blanket = form.blanket
+    proper = all(u.role != "element" and not u.is_improper for u in blanket.unknowns)
+    if free and proper and all(term.role != "factor" for term in blanket.joint.terms):
+        return True
+    singular = form.singular_probes()
+    if not free:
+        diagonal = form.pattern.layout.size == form.x.size
+        flat_at_times = diagonal and _can_vanish(form.precision) and interval(form.precision)[0] >= 0
+        return flat_at_times or not singular.any()
+    if not (singular.size and singular.all() and form.singular_probes("tiny_probes").all()):
+        return True
+    if blanket.region.others:
+        return False
+    raise ModelError(
+        "The posterior is improper: the data and priors leave some combination of "
+        f"{listed(blanket.unknowns)} undetermined. Under a flat prior this means that regressors are "
+        "collinear. Drop one of them, or give a proper prior."
+    )
+
+
 @rule(10)
 def gaussian(blanket: Blanket) -> Conditional | None:
     """A density that is quadratic in a block is normal, with minus its Hessian as the precision."""
@@ -148,17 +177,8 @@ def gaussian(blanket: Blanket) -> Conditional | None:
         return None
     region = blanket.region
     free = not (region.is_bounded or region.limits.size)
-    vouched = all(u.role != "element" and not u.is_improper for u in blanket.unknowns) and free
-    if not vouched or any(term.role == "factor" for term in blanket.joint.terms):
-        singular = form.singular_probes()
-        if singular.size and singular.all() and free and not region.others:
-            raise ModelError(
-                "The posterior is improper: the data and priors leave some combination of "
-                f"{listed(blanket.unknowns)} undetermined. Under a flat prior this means that regressors "
-                "are collinear. Drop one of them, or give a proper prior."
-            )
-        if singular.all() if free and singular.size else singular.any():
-            return None
+    if not _is_definite(form, free):
+        return None
     found = Conditional(
         blanket.unknowns,
         "normal" if free else "truncated normal",
@@ -181,24 +201,20 @@ def gaussian(blanket: Blanket) -> Conditional | None:
 
 def _restricted_draw(form: Quadratic, diagonal: bool) -> Node:
     region, pattern, n = form.blanket.region, form.pattern, form.x.size
-    if diagonal:
-        precision = take(form.precision, pattern.diagonal)
+    precision = form.precision
+    if diagonal and not _can_vanish(precision):
+        own = take(precision, pattern.diagonal)
         return drawn(
-            variates.draw_truncated_normal,
-            n,
-            form.pull / precision,
-            precision**-0.5,
-            region.lower,
-            region.upper,
+            variates.draw_truncated_normal, n, form.pull / own, own**-0.5, region.lower, region.upper
         )
     m = region.limits.size
     limits = (region.lower, region.upper, m, region.rows if m else ONE, region.limits if m else ONE)
     if n <= _LARGEST_WHITENED:
-        matrices = (pattern.structure, form.precision, pattern.factor(form.precision))
+        matrices = (pattern.structure, precision, pattern.factor(precision))
         work = skyline.draw_restricted_gaussian_work(pattern.layout, m)
         return call(
             skyline.draw_restricted_gaussian, n, STREAM, *matrices, form.x, form.gradient, *limits, work=work
         )
     work = skyline.draw_truncated_gaussian_work(pattern.layout, m)
-    arguments = (STREAM, pattern.structure, form.precision, form.x, form.gradient, *limits)
+    arguments = (STREAM, pattern.structure, precision, form.x, form.gradient, *limits)
     return call(skyline.draw_truncated_gaussian, n, *arguments, work=work)

@@ -61,7 +61,7 @@ def _can_be_negative(blanket: Blanket, parameter: Node, support: tuple[float, fl
     if interval(parameter)[0] >= 0:
         return False
     if _is_cut(blanket, *support) or blanket.region.others:
-        return any((blanket.joint.probe(parameter, wide=wide)[0] < 0).any() for wide in (False, True))
+        return bool((blanket.joint.probe(parameter, kind="wide_probes")[0] < 0).any())
     return bool((blanket.joint.probe(parameter)[0] < 0).all(axis=0).any())
 
 
@@ -69,11 +69,15 @@ def _require_integrable(blanket: Blanket, a: Node, b: Node, c: Node) -> None:
     region = blanket.region
     if region.limits.size or region.others:
         return
-    shapes, rates, scales = np.broadcast_arrays(*blanket.joint.probe(a, b, c))
     reaches_zero = region.lower.is_constant and region.lower.array == 0
-    at_zero = (scales == 0) & (shapes <= 0) & reaches_zero
-    at_infinity = (rates == 0) & (shapes >= 0) & ~region.has_upper
-    if (at_zero | at_infinity).all(axis=0).any():
+    rises_to_zero = a.apply("less_equal", 0.0).apply("and", c.apply("equal", 0.0))
+    never_falls = ZERO.apply("less_equal", a).apply("and", b.apply("equal", 0.0))
+    at_zero, at_infinity = (
+        np.vstack([*blanket.joint.probe(end), *blanket.joint.probe(end, kind="tiny_probes")]).all(axis=0)
+        for end in (rises_to_zero, never_falls)
+    )
+    at_zero &= reaches_zero
+    if (at_zero | (at_infinity & ~region.has_upper)).any():
         raise ModelError(
             f"The posterior is improper: the conditional of {blanket.unknowns[0].name} does not integrate "
             f"near {'zero' if at_zero.any() else 'infinity'}. Give it a proper prior."
