@@ -152,11 +152,11 @@ class Model(Declarations):
         sampler = self._sampler(method, fallback, collapse)
         names = sampler.kept(keep)
         build = functools.partial(sampler.sweep, names, init)
-        sweep = build()
+        program = sampler.program(names, init)
         sampler.require_proper()
         if checkpoint is not None:
             options = dataclasses.replace(options, fingerprint=sampler.fingerprint(names, init))
-        fit = fit_of(sampler, run(sweep, options, build), names)
+        fit = fit_of(sampler, run(program, options, build), names)
         for message in fit.warnings:
             warnings.warn(message, SamplingWarning, stacklevel=2)
         return fit

@@ -23,7 +23,7 @@ from ppl.errors import ModelError
 from ppl.graph.node import Node, evaluate, walk
 from ppl.language.expression import array, map_leaves
 from ppl.plan import Plan
-from ppl.runtime.program import source, target_of
+from ppl.runtime.program import Program, source, target_of
 
 _SETTLING_SWEEPS, _LARGEST_CHECKED = 5, 200
 
@@ -53,6 +53,7 @@ class Sampler:
     method: Method = "auto"
     fallback: str | BaseEngine | None = None
     collapse: bool = True
+    _programs: dict[tuple[str, ...], Program] = dataclasses.field(default_factory=dict)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Sampler, (self.model, self.method, self.fallback, self.collapse)
@@ -126,6 +127,14 @@ class Sampler:
             self._start, None if init is None else as_values(self.joint.unknowns, init, "init")
         )
         return Sweep(steps, recovery, records, start, settling, self.draft.repeats)
+
+    def program(self, keep: Sequence[str], init: Mapping[str, Any] | None) -> Program:
+        """The generated code is remembered, so that sampling again starts at once."""
+        if init is not None:
+            return Program(self.sweep(keep, init))
+        if tuple(keep) not in self._programs:
+            self._programs[tuple(keep)] = Program(self.sweep(keep))
+        return self._programs[tuple(keep)]
 
     def _start(self, init: Values | None, rng: np.random.Generator) -> Values:
         if not self.draft.joint.unknowns:

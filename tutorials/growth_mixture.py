@@ -25,7 +25,7 @@ model.observe("y", ppl.Mixture([p, 1 - p], regimes), y[1:])
 
 # Tempered particles, which are not in the comparison, are the yardstick.
 elements = ["intercept[0]", "intercept[1]", "slope[0]", "slope[1]", "sigma", "p"]
-yardstick = model.sample("smc", draws=20_000, chains=1, seed=1)
+yardstick = model.sample("smc", draws=40_000, chains=4, seed=1)
 means, sds = [yardstick.mean(name) for name in elements], [yardstick.sd(name) for name in elements]
 
 fits = compare(model, elements, means, sds, draws=5000)

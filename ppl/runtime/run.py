@@ -105,9 +105,10 @@ class Run:
         return Job(**vars(self).pop("_unplanned") | {"program": program})
 
 
-def run(sweep: Sweep, options: Options, rebuild: Rebuild = None) -> Run:
+def run(work: Sweep | Program, options: Options, rebuild: Rebuild = None) -> Run:
     """`rebuild` makes the same sweep in another process, for an executor."""
-    program = Program(sweep)
+    program = work if isinstance(work, Program) else Program(work)
+    sweep = program.sweep
     if program.weighted and options.thin > 1:
         raise ModelError(
             "Weighted draws are not a chain, so thin would only waste them. Ask for fewer draws."
