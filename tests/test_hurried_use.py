@@ -239,3 +239,11 @@ def test_a_table_shows_a_marginal_likelihood_as_its_logarithm(fit):
     evidence = fit.marginal_likelihood()
     table = ppl.table({"wage": fit}, extra={"log ML": [evidence]})
     assert table.to_frame().loc["log ML", "wage"] == f"{evidence.log:.2f}"
+
+
+def test_a_number_does_not_quietly_become_categories_in_other_terms():
+    frame = FRAME.assign(wage=WAGE, years=FRAME.educ)
+    with pytest.raises(ppl.ModelError, match="'educ' both as categories"):
+        stdlib_models.linear_regression("wage ~ C(educ) + educ:age", frame)
+    model = stdlib_models.linear_regression("wage ~ C(educ) + years:age", frame)
+    assert len(model["beta"]) == FRAME.educ.nunique() + 1

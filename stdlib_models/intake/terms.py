@@ -73,6 +73,12 @@ class Terms(Columns):
         values = column(frame, name)
         if not self._learnt:
             if re.search(rf"\bC\(\s*`?{re.escape(name)}`?\s*[,)]", self.text):
+                factors = [f for term in self._spec for f in term.factors if name in _names_in(f, frame)]
+                if values.dtype.kind in "iuf" and not all(f.expr.startswith("C(") for f in factors):
+                    raise ModelError(
+                        f"The formula uses {name!r} both as categories, in C({name}), and as a number. Copy "
+                        "the column under another name for one of the two."
+                    )
                 self.levels[name] = Levels.of_categories(values)
             elif is_categorical(values):
                 refuse_numbers_as_text(values, f" If they are categories, write C({name}).")
