@@ -13,6 +13,7 @@ from ppl.compiler.folding import folded
 from ppl.compiler.joint import Joint, Unknown
 from ppl.compiler.moves import engine_move
 from ppl.compiler.planner import Method, plan
+from ppl.compiler.repeats import without_repeats
 from ppl.compiler.simulation import inputs_of
 from ppl.compiler.starts import Starts
 from ppl.compiler.sweep import Assign, Move, Sweep, Values
@@ -60,7 +61,7 @@ class Sampler:
 
     @functools.cached_property
     def joint(self) -> Joint:
-        return folded(self.model._joint)
+        return without_repeats(folded(self.model._joint))
 
     @functools.cached_property
     def draft(self) -> Draft:
