@@ -27,8 +27,7 @@ from ppl.kernels import polya_gamma, variates
 from ppl.language.expression import Expr, Shape, array
 from ppl.language.shaping import spread
 
-# Ten normals that approximate log χ²(1): weights, means and variances (Omori, Chib, Shephard and Nakajima,
-# 2007).
+# The weights, means and variances of ten normals that approximate log χ²(1), from Omori et al. (2007).
 _LOG_CHI_SQUARED = np.array(
     [
         [0.00609, 0.04775, 0.13057, 0.20674, 0.22715, 0.18842, 0.12047, 0.05591, 0.01575, 0.00115],
@@ -79,11 +78,8 @@ def augmented(joint: Joint, wanted: Iterable[Node], allow_slow: bool = True) -> 
     result = Augmented(Joint(list(joint.unknowns), [], joint.conditions))
     while pending:
         term = pending.pop()
-        found = (
-            (rule(term, nodes) for rule in AUGMENTERS)
-            if term.density.touches(nodes) and not term.minor
-            else ()
-        )
+        rules = AUGMENTERS if term.density.touches(nodes) and not term.minor else []
+        found = (rule(term, nodes) for rule in rules)
         entry = next((entry for entry in found if entry and (allow_slow or not entry.slows)), None)
         if entry is None:
             result.joint.terms.append(term)
@@ -215,12 +211,9 @@ def probit(term: Term, wanted: frozenset[Node]) -> Augmentation | None:
     u, weights, rest = found
     if weights.is_constant:
         trials = weights.array
-        if (trials < 0).any() or (trials % 1).any() or trials.sum() > max(_MOST_TRIALS, u.size):
+        if (trials < 0).any() or (trials % 1).any() or not 0 < trials.sum() <= max(_MOST_TRIALS, u.size):
             return None
-        u, weights = (
-            u if weights.number == 1 else take(u, np.repeat(np.arange(u.size), trials.astype(int))),
-            ONE,
-        )
+        u, weights = take(u, np.repeat(np.arange(u.size), trials.astype(int))), ONE
     elif term.weight is not weights:
         return None
     latent = _latent(term, "latent", (u.size,))
@@ -234,8 +227,9 @@ def probit(term: Term, wanted: frozenset[Node]) -> Augmentation | None:
 
 @augmenter
 def logistic(term: Term, wanted: frozenset[Node]) -> Augmentation | None:
-    """(1 + e^u)^-b is proportional to e^(-b u / 2) E[e^(-ω u² / 2)] for ω ~ PG(b, 0) (Polson, Scott and
-    Windle, 2013).
+    """(1 + e^u)^-b is proportional to e^(-b u / 2) E[e^(-ω u² / 2)] for ω ~ PG(b, 0).
+
+    See Polson, Scott and Windle (2013).
     """
     if not (found := _multiples(term, "softplus", wanted)) or interval(found[1])[1] > 0:
         return None
@@ -271,8 +265,7 @@ def mixture_labels(term: Term, wanted: frozenset[Node]) -> Augmentation | None:
 
 @augmenter
 def volatility(term: Term, wanted: frozenset[Node]) -> Augmentation | None:
-    """log r² is the log variance plus log χ² noise, which is nearly a mixture of normals (Kim, Shephard and
-    Chib, 1998).
+    """log r² is the log variance plus noise that is nearly a normal mixture (Kim, Shephard and Chib, 1998).
 
     The ratio of the true density to the mixture's stays as a minor term, so nothing is approximated. A
     residual at or near zero has no useful logarithm, and enters by its exact term, -h / 2.

@@ -159,6 +159,20 @@ def interweave(
         draft.keep_books({effects.node: found.restored}, [effects])
 
 
+def _marginal_choice(
+    homes: list[tuple[Conditional, Joint]], extra: Augmented
+) -> tuple[Conditional | None, list[Unknown]]:
+    """The largest Gaussian block that is cheap to integrate out, and what gains by moving without it."""
+    for block, home in sorted(homes, key=lambda entry: -size_of(entry[0].unknowns)):
+        is_cheap = isinstance(block.details, Quadratic) and block.cost < COSTLY / 20
+        if is_cheap and block.marginal and not block.unmet:
+            held = extra.held if home is extra.joint else frozenset()
+            candidates = [*_few_hyperparameters(home, block), *indicators_of(home, block)]
+            if movers := [unknown for unknown in candidates if unknown.node not in held]:
+                return block, movers
+    return None, []
+
+
 def add_sweep(
     draft: Draft,
     found: Blocking,
@@ -169,31 +183,14 @@ def add_sweep(
     """With `marginally`, what a large Gaussian block depends on moves with that block integrated out."""
     engine, extra = fallback or engine_named("auto"), found.extra
     homes = [(block, draft.joint) for block in found.plain] + [(block, extra.joint) for block in found.gained]
-    chosen, movers = None, []
-    for block, home in sorted(homes, key=lambda entry: -size_of(entry[0].unknowns)) if marginally else []:
-        if (
-            isinstance(block.details, Quadratic)
-            and block.marginal
-            and not block.unmet
-            and block.cost < COSTLY / 20
-        ):
-            scales = _few_hyperparameters(home, block)
-            held = extra.held if home is extra.joint else frozenset()
-            if movers := [u for u in [*scales, *indicators_of(home, block)] if u.node not in held]:
-                chosen = block
-                break
+    chosen, movers = _marginal_choice(homes if marginally else [], extra)
     add_engine_steps(draft, draft.joint, [u for u in found.rest if u not in movers], engine)
     for position, (block, home) in enumerate(homes):
         for entry in extra.added if position == len(found.plain) else []:
             draft.draw_latent(entry)
         if block is chosen:
-            _marginal_steps(
-                draft,
-                home,
-                block,
-                movers,
-                fallback or engine_named("random-walk" if block.ignored else "auto"),
-            )
+            mover = fallback or engine_named("random-walk" if block.ignored else "auto")
+            _marginal_steps(draft, home, block, movers, mover)
         if not set(block.unknowns) <= set(movers):
             draft.draw(block)
     skip = chosen.unknowns if chosen else []

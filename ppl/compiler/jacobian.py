@@ -121,16 +121,12 @@ def _candidates(index: Node) -> np.ndarray | None:
         leaf = index.details
         if not leaf.discrete or leaf.upper - leaf.lower > 1000:
             return None
-        return np.broadcast_to(
-            np.arange(leaf.lower, leaf.upper + 1)[:, None], (int(leaf.upper - leaf.lower + 1), index.size)
-        )
+        values = np.arange(leaf.lower, leaf.upper + 1)
+        return np.broadcast_to(values[:, None], (len(values), index.size))
     if index.op == "broadcast" or (index.op == "take" and index.args[1].is_constant):
         inner = _candidates(index.args[0])
-        return (
-            None
-            if inner is None
-            else inner[:, index.args[1].indices if index.op == "take" else [0] * index.size]
-        )
+        cells = index.args[1].indices if index.op == "take" else [0] * index.size
+        return None if inner is None else inner[:, cells]
     options = [_candidates(arg) for arg in index.args] if index.op in ("add", "multiply") else [None]
     if options[0] is None or options[1] is None or len(options[0]) * len(options[1]) > 1000:
         return None
@@ -207,13 +203,14 @@ class Jacobians:
     def at_zero(self, nodes: Sequence[Node]) -> list[Node]:
         return substitute(nodes, {v: filled(0.0, v.size) for v in self.starts})
 
+    def keeps_affine(self, node: Node) -> bool:
+        """Whether the node is affine if its arguments are."""
+        if node.op == "loop":
+            return _is_affine_loop(node, self.variables)
+        return node in self.variables or (is_linear(node, self.variables) and node.op != "quadratic")
+
     def is_affine(self, root: Node) -> bool:
-        return all(
-            node in self.variables
-            or (is_linear(node, self.variables) and node.op != "quadratic")
-            or (node.op == "loop" and _is_affine_loop(node, self.variables))
-            for node in dependents([root], self.variables)
-        )
+        return all(map(self.keeps_affine, dependents([root], self.variables)))
 
     def of(self, root: Node) -> Pieces:
         if not self.is_affine(root):

@@ -20,7 +20,7 @@ from ppl.compiler.propriety import improprieties
 from ppl.compiler.rules.base import Conditional, conditional_of
 from ppl.compiler.rules.gaussian import Quadratic, work_in
 from ppl.compiler.sweep import Move
-from ppl.compiler.ties import is_pinned
+from ppl.compiler.ties import is_locked, is_pinned
 from ppl.compiler.transforms import free_size
 from ppl.compiler.whitening import add_whitened_sweep
 from ppl.distributions.composite import Mixture
@@ -108,8 +108,19 @@ def _filter_states(draft: Draft) -> None:
 def _sum_out_ties(draft: Draft) -> None:
     """A discrete unknown that others pin down would freeze the chain, so every method sums it out."""
     for unknown in [u for u in reversed(draft.joint.unknowns) if u.kind == "integer"]:
-        if is_pinned(draft.joint, unknown):
-            _collapse_each(draft, {unknown}.__contains__)
+        if not is_pinned(draft.joint, unknown):
+            continue
+        _collapse_each(draft, {unknown}.__contains__)
+        if unknown in draft.joint.unknowns and not _moves_in_pairs(draft.joint, unknown):
+            draft.warnings.append(
+                f"Other unknowns pin {unknown.name} down, and it has too many values to sum out, so a chain "
+                "may never leave the value that it starts from. Give it an upper bound with Truncated."
+            )
+
+
+def _moves_in_pairs(joint: Joint, unknown: Unknown) -> bool:
+    tied = frozenset().union(*(c.holds.variables for c in joint.around([unknown]).conditions))
+    return is_locked(joint, unknown) and all(leaf.details.discrete for leaf in tied)
 
 
 def sum_out_latents(draft: Draft) -> None:

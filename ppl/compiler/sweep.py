@@ -16,16 +16,12 @@ WARMING = variable(1, "warming", lower=0.0, upper=1.0)
 
 @dataclass(eq=False)
 class Assign:
-    """Variables take new values together, each computed from the old ones. One that is not finite is a
-    failure.
-    """
+    """Variables take new values together, each from the old ones. One that is not finite is a failure."""
 
     values: dict[Node, Node]
     block: Block
     averages: dict[str, Node] = field(default_factory=dict)
-    """Scalars, computed from the old values too, whose means after the warm-up go to the block's
-    statistics.
-    """
+    """Scalars, from the old values too, whose means after the warm-up go to the block's statistics."""
     adapts: bool = False
     """True for a step that runs in the warm-up only."""
 

@@ -38,7 +38,15 @@ _MOST_CANCELLATION = 1e13
 def _predictor(atom: Node, jacobians: Jacobians) -> Node | None:
     """The highest affine array through which alone the atom depends on the latents."""
     nodes = dependents([atom], jacobians.variables)
-    for predictor in [node for node in reversed(nodes) if jacobians.is_affine(node)]:
+    affine: set[Node] = set()
+    for node in nodes:
+        if jacobians.keeps_affine(node) and all(
+            a in affine or not a.touches(jacobians.variables) for a in node.args
+        ):
+            affine.add(node)
+    if any(node.op not in _SMOOTH for node in nodes if node not in affine):
+        return None
+    for predictor in [node for node in reversed(nodes) if node in affine]:
         above = walk([atom], (set(nodes) - {predictor}).__contains__)
         if all(node.op in _SMOOTH for node in above):
             free = variable(predictor.size, "free")
@@ -77,9 +85,7 @@ def _latents(joint: Joint) -> list[Unknown]:
 
 @dataclass
 class _Match:
-    """A quadratic in each predictor, from running means of the likelihood's slope and curvature along the
-    chain.
-    """
+    """A quadratic in each predictor, from running means of the likelihood's slope and curvature."""
 
     density: Node
     update: dict[Node, Node]
@@ -121,13 +127,10 @@ def _accuracy(pattern: Pattern, precision: Node, factor: Node, x: Node) -> Condi
 def add_whitened_sweep(draft: Draft) -> bool:
     """Plan the whole sweep so, if the model is of this kind."""
     joint = draft.joint
-    latents = _latents(joint)
+    effects = {u for u in joint.unknowns if u.size >= _FEWEST_LATENTS and joint.parents(u)}
+    latents = _latents(joint) if effects else []
     others = [unknown for unknown in joint.unknowns if unknown not in latents]
-    split = (
-        _split(joint, latents)
-        if any(u.size >= _FEWEST_LATENTS and joint.parents(u) for u in latents)
-        else None
-    )
+    split = None if effects.isdisjoint(latents) else _split(joint, latents)
     if not (split and split[1] and 0 < sum(map(free_size, others)) <= _MOST_HYPERPARAMETERS):
         return False
     age, exact = variable(1, "age"), joint.around(latents).density

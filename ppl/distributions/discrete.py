@@ -140,8 +140,8 @@ class NegativeBinomial(Distribution):
     def log_density(self, x: Any) -> Any:
         r = self.dispersion
         log_odds = np.log(self.mean) - np.log(r)
-        capped = np.minimum(r, LARGEST_EXACT)
-        beyond = x * (np.log(r) - np.log(capped)) + 0.5 * x * (x - 1) * (1 / r - 1 / capped)
+        capped, huge = np.minimum(r, LARGEST_EXACT), np.maximum(r, LARGEST_EXACT)
+        beyond = x * np.log(huge / LARGEST_EXACT) + 0.5 * x * (x - 1) * (1 / huge - 1 / LARGEST_EXACT)
         rising = gammaln(x + capped) - gammaln(capped) + beyond
         return rising - gammaln(x + 1) + x * log_odds - (x + r) * softplus(log_odds)
 

@@ -96,6 +96,39 @@ def test_elements_that_must_differ(method, rule):
     assert_mean(sampled(m, method)["z"], [0.25, 0.75])
 
 
+def test_a_discrete_unknown_that_reports_a_sign():
+    m = ppl.Model()
+    z = m.random("z", ppl.Bernoulli(1.0 * (m.random("x", ppl.Normal(0, 1)) > 0)))
+    m.observe("y", ppl.Normal(z, 1), 1.0)
+    assert_mean(sampled(m, "gibbs")["z"], 1 / (1 + np.exp(-0.5)))
+
+
+@both_methods
+def test_an_observation_that_fixes_a_total(method):
+    m = ppl.Model()
+    z = m.random("z", ppl.Bernoulli([0.2, 0.5, 0.75]))
+    m.observe("just one", ppl.Bernoulli(1.0 * (z.sum() == 1)), 1)
+    assert_mean(sampled(m, method)["z"], np.array([0.25, 1, 3]) / 4.25)
+
+
+def test_a_pinned_count_warns_until_it_is_bounded():
+    def model(prior):
+        m = ppl.Model()
+        k = m.random("k", prior)
+        m.random("x", ppl.Uniform(k, k + 1))
+        return m
+
+    with pytest.warns(UserWarning, match="pin k down.*Truncated"):
+        sampled(model(ppl.Poisson(2)))
+    assert_mean(sampled(model(ppl.Truncated(ppl.Poisson(2), upper=30)))["k"], 2)
+
+
+def test_a_tiny_dispersion_keeps_its_digits():
+    m, y = ppl.Model(), np.array([0, 1, 4, 1, 0])
+    m.observe("y", ppl.NegativeBinomial(2.0, dispersion=m.random("r", ppl.Flat(lower=0))), y)
+    assert m.log_density({"r": 1e-30}) == pytest.approx(stats.nbinom.logpmf(y, 1e-30, 0.5e-30).sum())
+
+
 def test_ordered_change_points_keep_their_own_updates():
     m, t = ppl.Model(), np.arange(30)
     first = m.random("first", ppl.DiscreteUniform(0, 28))

@@ -81,9 +81,7 @@ def _is_stiff(joint: Joint, cov: Expr, information: Node) -> bool:
 
 @rule(60)
 def kalman_states(blanket: Blanket) -> Conditional | None:
-    """Forward filtering and backward sampling in square-root form, which never inverts the noise
-    covariance.
-    """
+    """Forward filtering and backward sampling in square-root form, which never inverts the noise."""
     unknown = blanket.only("real")
     if not unknown or not (dynamics := _dynamics(unknown)):
         return None
@@ -98,9 +96,8 @@ def kalman_states(blanket: Blanket) -> Conditional | None:
         if singular:
             raise ModelError(
                 f"{unknown.name} has a singular noise covariance, so it needs a normal first state, no "
-                "constraints, and normal observations of one period each. Otherwise declare the "
-                "shocks as the "
-                "unknowns and build the states from them with ppl.scan."
+                "constraints, and normal observations of one period each. Otherwise declare the shocks as "
+                "the unknowns and build the states from them with ppl.scan."
             )
         return None
     if not (singular or _is_stiff(blanket.joint, cov, information)):
@@ -128,8 +125,7 @@ def kalman_states(blanket: Blanket) -> Conditional | None:
 
 
 def missing_cells(blanket: Blanket) -> Conditional | None:
-    """The cells that are present in a normal row are normal too, with those rows and columns of the
-    covariance.
+    """The cells that are present in a normal row are normal too, with their part of the covariance.
 
     Written so, the marginal stays visibly quadratic in the states, which the filter needs.
     """
