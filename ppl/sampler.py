@@ -124,9 +124,12 @@ class Sampler:
         steps = self.draft.steps
         exact = [step for step in steps if isinstance(step, Assign)]
         settling = self.draft.settling or (exact * _SETTLING_SWEEPS if len(exact) < len(steps) else [])
-        start = functools.partial(
-            self._start, None if init is None else as_values(self.joint.unknowns, init, "init")
-        )
+        given = None if init is None else as_values(self.joint.unknowns, init, "init")
+        for unknown in self.joint.unknowns:
+            value = (given or {}).get(unknown.node)
+            if value is not None and not np.all((value >= unknown.lower) & (value <= unknown.upper)):
+                raise ModelError(f"The value for {unknown.name!r} in init lies outside its support.")
+        start = functools.partial(self._start, given)
         return Sweep(steps, recovery, records, start, settling, self.draft.repeats)
 
     def program(self, keep: Sequence[str], init: Mapping[str, Any] | None) -> Program:

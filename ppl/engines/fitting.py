@@ -3,6 +3,7 @@
 import numpy as np
 
 from ppl.engines.mixture import BLOCK, DF, LOCATION, TMixture, block_shares, block_work, row_width
+from ppl.errors import ModelError
 from ppl.kernels.native import Floats, inline, kernel
 from ppl.kernels.pointers import accumulate, shifted
 
@@ -137,7 +138,10 @@ def fit_mixture(
     for _ in range(iterations):
         sums = np.zeros((count, _MOMENTS + dim + dim * dim))
         _expect(mixture.rows, count, dim, points, weights, len(points), *work, sums)
-        mixture = _maximise(mixture, sums, anchor)
+        try:
+            mixture = _maximise(mixture, sums, anchor)
+        except ModelError:  # In a funnel's neck, a scale can become singular in rounding.
+            break
     needed = mixture.weights > 5e-5
     return mixture if needed.all() else mixture.chosen(needed)
 

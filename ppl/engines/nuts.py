@@ -202,8 +202,7 @@ class NUTS(Engine):
             report.warnings.append(
                 f"{counts[DIVERGENCES]:,.0f} of {draws:,.0f} NUTS trajectories diverged: the posterior "
                 "curves too sharply somewhere for the step size, so the draws may miss that region. Try "
-                "method=ppl.NUTS(target_acceptance=0.95), or write group effects as a scale times standard "
-                "normals."
+                "method=ppl.NUTS(target_acceptance=0.95), or method='gibbs' for a hierarchical model."
             )
         if counts[SATURATED] > 0.1 * draws:
             report.warnings.append(

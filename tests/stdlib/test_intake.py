@@ -209,3 +209,10 @@ def test_only_the_public_language_is_imported():
 def test_formulaic_is_imported_late():
     code = "import sys, stdlib_models; sys.exit('formulaic' in sys.modules or 'scipy.stats' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+def test_one_row_given_as_a_series():
+    women = lib.datasets.mroz()
+    fit = lib.logit("inlf ~ educ + age", women).sample(draws=50, seed=1)
+    one, frame = fit.predict(women.iloc[10], seed=1), fit.predict(women.iloc[[10]], seed=1)
+    np.testing.assert_array_equal(one["y"], frame["y"])
