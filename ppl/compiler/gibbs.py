@@ -17,7 +17,7 @@ from ppl.compiler.blocks import (
     uncovered,
 )
 from ppl.compiler.draft import Draft
-from ppl.compiler.interweaving import ancillary
+from ppl.compiler.interweaving import ancillary, has_neck
 from ppl.compiler.joint import Joint, Term, Unknown, listed, nodes_of, size_of
 from ppl.compiler.moves import elementwise_walk
 from ppl.compiler.rules.base import Conditional, conditional_of
@@ -29,6 +29,8 @@ from ppl.engines.catalogue import engine_named
 from ppl.graph.algebra import add_all
 from ppl.graph.node import Node, substitute
 
+SMALL = 30
+"""The most dimensions in which searching for modes and fitting a proposal pays."""
 _LARGEST_WALK, _MOST_INDICATORS, _MOST_HYPERPARAMETERS, _MANY_EFFECTS = 12, 150, 10, 5
 
 
@@ -134,13 +136,19 @@ def _marginal_steps(
         draft.keep_books(carried, block.unknowns)
 
 
+def many_effects(joint: Joint) -> list[Unknown]:
+    return [unknown for unknown in joint.unknowns if unknown.size >= _MANY_EFFECTS]
+
+
 def interweave(
-    draft: Draft, joint: Joint, held: frozenset[Node], engine: BaseEngine | None, skip: Sequence[Unknown] = ()
+    draft: Draft,
+    joint: Joint,
+    candidates: Sequence[Unknown],
+    held: frozenset[Node],
+    engine: BaseEngine | None,
 ) -> None:
-    """A second update of each scale of many effects. Without an engine, only closed forms are used."""
-    for effects in [
-        u for u in joint.unknowns if u.size >= _MANY_EFFECTS and u.node not in held and u not in skip
-    ]:
+    """A second update of the scales of each candidate. Without an engine, only closed forms are used."""
+    for effects in [unknown for unknown in candidates if unknown.node not in held]:
         found = ancillary(joint, effects)
         if found is None or not held.isdisjoint(nodes_of(found.scales)):
             continue
@@ -157,6 +165,20 @@ def interweave(
         elif engine:
             draft.move(found.joint, found.scales, engine, reason)
         draft.keep_books({effects.node: found.restored}, [effects])
+
+
+def add_fallback_steps(
+    draft: Draft, unknowns: Sequence[Unknown], fallback: BaseEngine | None, reason: str = ""
+) -> None:
+    """A search for modes would end in the neck of a funnel, so there we slice and update the scales twice."""
+    joint, searches = draft.joint, fallback is None and size_of(unknowns) <= SMALL
+    funnels = [
+        u
+        for u in unknowns
+        if searches and not set(joint.parents(u)).isdisjoint(unknowns) and has_neck(joint, u)
+    ]
+    add_engine_steps(draft, joint, unknowns, fallback or engine_named("slice" if funnels else "auto"), reason)
+    interweave(draft, joint, funnels, frozenset(), engine_named("auto"))
 
 
 def _marginal_choice(
@@ -181,10 +203,10 @@ def add_sweep(
     ancillary_steps: bool = True,
 ) -> None:
     """With `marginally`, what a large Gaussian block depends on moves with that block integrated out."""
-    engine, extra = fallback or engine_named("auto"), found.extra
+    extra = found.extra
     homes = [(block, draft.joint) for block in found.plain] + [(block, extra.joint) for block in found.gained]
     chosen, movers = _marginal_choice(homes if marginally else [], extra)
-    add_engine_steps(draft, draft.joint, [u for u in found.rest if u not in movers], engine)
+    add_fallback_steps(draft, [u for u in found.rest if u not in movers], fallback)
     for position, (block, home) in enumerate(homes):
         for entry in extra.added if position == len(found.plain) else []:
             draft.draw_latent(entry)
@@ -193,6 +215,6 @@ def add_sweep(
             _marginal_steps(draft, home, block, movers, mover)
         if not set(block.unknowns) <= set(movers):
             draft.draw(block)
-    skip = chosen.unknowns if chosen else []
     if ancillary_steps:
-        interweave(draft, extra.joint, extra.held, engine_named("auto") if marginally else None, skip)
+        candidates = uncovered(many_effects(extra.joint), [chosen] if chosen else [])
+        interweave(draft, extra.joint, candidates, extra.held, engine_named("auto") if marginally else None)

@@ -4,6 +4,7 @@ Given the effects themselves, a small scale can hardly move. Given the standardi
 just when the data are weak, so doing both mixes well in either case.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,10 +14,11 @@ from ppl.compiler.simulation import inputs_of
 from ppl.distributions.processes import AR, RandomWalk
 from ppl.distributions.real import Laplace, Normal, StudentT
 from ppl.distributions.vector import MvNormal
-from ppl.graph.node import Node
+from ppl.graph.algebra import add_all
+from ppl.graph.node import Node, evaluate
 from ppl.language.expression import array
 
-_MOST_SCALES = 10
+_MOST_SCALES, _LOG_SHRINKAGE = 10, 27.0
 
 
 @dataclass(eq=False)
@@ -28,6 +30,19 @@ class Ancillary:
     standardised: dict[Node, Node]
     restored: Node
     """The effects, in terms of the scales and the standardised effects."""
+
+
+def has_neck(joint: Joint, effects: Unknown) -> bool:
+    """Whether the density keeps rising as a scale and its effects shrink together, so that it has no mode."""
+    found = ancillary(joint, effects)
+    for scale in [u for u in found.scales if not u.lower.any()] if found else []:
+        prior = add_all(t.density for t in joint.terms if t.role == "prior" and t.name == scale.name)
+        others = {u.node: u.probes for u in joint.unknowns}
+        points = (scale.probes, scale.probes * math.exp(-_LOG_SHRINKAGE))
+        ordinary, tiny = (evaluate([prior], others | {scale.node: point})[0] for point in points)
+        if np.all(ordinary - tiny < _LOG_SHRINKAGE * (effects.size - 0.5)):
+            return True
+    return False
 
 
 def ancillary(joint: Joint, effects: Unknown) -> Ancillary | None:
@@ -50,7 +65,9 @@ def ancillary(joint: Joint, effects: Unknown) -> Ancillary | None:
             return None
         old, new = (x - centre) / scale, centre + scale * standard.expr
     free = array(scale).node.variables.difference(*(array(shape).node.variables for shape in shapes))
-    scales = [u for u in joint.unknowns if u.node in free and u.kind != "integer" and u.size < effects.size]
+    scales = [
+        u for u in joint.unknowns if u.node in free and u.kind != "integer" and u.size < max(effects.size, 2)
+    ]
     if not scales or size_of(scales) > _MOST_SCALES or joint.around([effects]).conditions:
         return None
     others = [term for term in joint.terms if not (term.role == "prior" and term.name == effects.name)]

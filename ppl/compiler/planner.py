@@ -8,12 +8,15 @@ from ppl.compiler.augmentation import mixture_labels
 from ppl.compiler.blocks import COSTLY, exact_blocks, gaussian_groups, obstacle, uncovered
 from ppl.compiler.draft import Draft
 from ppl.compiler.gibbs import (
+    SMALL,
     add_engine_steps,
+    add_fallback_steps,
     add_sweep,
     blocking,
     hyperparameters_of,
     indicators_of,
     interweave,
+    many_effects,
 )
 from ppl.compiler.joint import Joint, Unknown, listed, nodes_of, size_of
 from ppl.compiler.propriety import improprieties
@@ -30,8 +33,6 @@ from ppl.engines.catalogue import engine_named
 from ppl.errors import ModelError
 
 Method = str | BaseEngine | Mapping[Any, Any]
-SMALL = 30
-"""The most dimensions in which searching for modes and fitting a proposal pays."""
 _FEW_COEFFICIENTS, _CHEAP_SWEEP, _REPEATS = 8, 200_000, 4
 
 
@@ -292,7 +293,7 @@ def _automatic(draft: Draft, fallback: BaseEngine | None, collapse: bool) -> Non
     if collapse and not awkward and fallback is None and add_whitened_sweep(draft):
         return
     if not awkward and _dimension(joint.unknowns) <= SMALL:
-        add_engine_steps(draft, joint, joint.unknowns, engine, _why_whole(draft, blocks))
+        add_fallback_steps(draft, joint.unknowns, fallback, _why_whole(draft, blocks))
         return
     # Probit and logit latents mix badly when outcomes are rare, so they are used only where NUTS has trouble.
     found = blocking(
@@ -307,7 +308,7 @@ def _automatic(draft: Draft, fallback: BaseEngine | None, collapse: bool) -> Non
             draft.rewrites.append(f"These blocks depend on each other, so each draw takes {_REPEATS} sweeps.")
         return
     add_engine_steps(draft, joint, joint.unknowns, engine, _why_whole(draft, blocks))
-    interweave(draft, joint, frozenset(), engine_named("auto"))
+    interweave(draft, joint, many_effects(joint), frozenset(), engine_named("auto"))
 
 
 def _why_whole(draft: Draft, blocks: list[Conditional]) -> str:

@@ -11,6 +11,7 @@ from ppl.distributions.base import Distribution
 from ppl.distributions.composite import Censored, Truncated
 from ppl.distributions.positive import Folded
 from ppl.distributions.processes import Process
+from ppl.distributions.real import Normal
 from ppl.distributions.vector import MvProbit
 from ppl.errors import ModelError
 from ppl.graph.algebra import total
@@ -60,6 +61,12 @@ def batch_of(law: Distribution, dims: Shape) -> Shape:
     return dims[: len(dims) - law._event_rank()]
 
 
+def _normaliser(law: Truncated) -> Any:
+    """Capped a million deviations out, where rounding in the cancelling squares would make false modes."""
+    surprise = -array(law._log_mass())
+    return np.minimum(surprise, 1e12) if isinstance(law.dist, Normal) and surprise.value is None else surprise
+
+
 def _terms(name: str, law: Distribution, value: Expr, role: str) -> list[Term]:
     if not value.node.size:
         return []
@@ -68,7 +75,7 @@ def _terms(name: str, law: Distribution, value: Expr, role: str) -> list[Term]:
         return [Term(name, main, role, law, value), *(Term(name, piece, role, minor=True) for piece in rest)]
     batch = batch_of(law, value.dims)
     if isinstance(law, Truncated):
-        return [*_terms(name, law.dist, value, role), Term(name, -summed(law._log_mass(), batch), role)]
+        return [*_terms(name, law.dist, value, role), Term(name, summed(_normaliser(law), batch), role)]
     if isinstance(law, Censored) and value.value is not None:
         return _censored_terms(name, law, value, role)
     kernel = law.whole if isinstance(law, Folded) else law

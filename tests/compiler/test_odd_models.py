@@ -129,6 +129,28 @@ def test_a_tiny_dispersion_keeps_its_digits():
     assert m.log_density({"r": 1e-30}) == pytest.approx(stats.nbinom.logpmf(y, 1e-30, 0.5e-30).sum())
 
 
+def test_a_truncated_normal_has_no_false_mode_far_from_its_bounds():
+    m = ppl.Model()
+    m.observe("y", ppl.Truncated(ppl.Normal(m.random("mean", ppl.Flat()), 0.37), -0.5, 2), [0.3, 1.0])
+    assert max(m.log_density({"mean": mean}) for mean in np.geomspace(1e3, 1e30, 60)) < -1000
+
+
+@both_methods
+@pytest.mark.parametrize("size", [1, 3])
+def test_a_small_funnel_that_cannot_be_integrated_out(method, size):
+    m, y = ppl.Model(), Y[:size]
+    scale = m.random("scale", ppl.HalfNormal(1))
+    m.observe("y", ppl.Laplace(m.random("effects", ppl.Normal(0, scale), shape=size), 2), y)
+
+    def log_density(s):
+        effects = s[:, None, None] * LINE
+        likelihoods = np.exp(-abs(y[:, None] - effects) / 2) @ stats.norm.pdf(LINE)
+        return np.log(likelihoods).sum(axis=1) - s**2 / 2
+
+    assert "updated twice" in repr(m.plan())
+    assert_moments(sampled(m, method), "scale", *on_grid(log_density, midpoints(0, 6))[0])
+
+
 def test_ordered_change_points_keep_their_own_updates():
     m, t = ppl.Model(), np.arange(30)
     first = m.random("first", ppl.DiscreteUniform(0, 28))
