@@ -11,6 +11,7 @@ import numpy as np
 
 from ppl.compiler.joint import Joint, Unknown, nodes_of, size_of
 from ppl.compiler.simulation import inputs_of
+from ppl.distributions.positive import Folded, Gamma
 from ppl.distributions.processes import AR, RandomWalk
 from ppl.distributions.real import Laplace, Normal, StudentT
 from ppl.distributions.vector import MvNormal
@@ -47,8 +48,10 @@ def has_neck(joint: Joint, effects: Unknown) -> bool:
 
 def ancillary(joint: Joint, effects: Unknown) -> Ancillary | None:
     """The standardised effects' prior is free of the scales, so the effects' own term drops out."""
-    law, x = effects.law, effects.expr
-    standard = Unknown.new(f"{effects.name}_standardised", effects.shape, role="auxiliary")
+    law, x = effects.law.whole if isinstance(effects.law, Folded) else effects.law, effects.expr
+    standard = Unknown.new(
+        f"{effects.name}_standardised", effects.shape, lower=effects.lower.min(), role="auxiliary"
+    )
     if isinstance(law, MvNormal) and law.matrix.ndim == 2:
         root = np.linalg.cholesky(law.cov).T
         centre, scale, shapes = law.mean, law.matrix, [getattr(law, "df", 0.0)]
@@ -58,6 +61,8 @@ def ancillary(joint: Joint, effects: Unknown) -> Ancillary | None:
             centre, scale, shapes = law.loc, law.scale, [getattr(law, "df", 0.0)]
         elif isinstance(law, Normal) or (isinstance(law, AR) and law.first is None):
             centre, scale, shapes = law.mean, law.sd, [getattr(law, "coefficients", 0.0)]
+        elif isinstance(law, Gamma):
+            centre, scale, shapes = 0.0, 1 / law.rate, [law.shape]
         elif isinstance(law, RandomWalk) and law.spelling != "cov" and law.spread.ndim < x.ndim:
             centre, scale = x[0], law.sd
             shapes = [parameter for parameter, _ in law.first._ranked_parameters()]

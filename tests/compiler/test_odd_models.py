@@ -151,6 +151,25 @@ def test_a_small_funnel_that_cannot_be_integrated_out(method, size):
     assert_moments(sampled(m, method), "scale", *on_grid(log_density, midpoints(0, 6))[0])
 
 
+@both_methods
+@pytest.mark.parametrize(
+    ("family", "standard"),
+    [(ppl.HalfNormal, stats.halfnorm), (lambda s: ppl.Exponential(scale=s), stats.expon)],
+)
+def test_the_scale_of_one_sided_effects_is_interwoven(method, family, standard):
+    m, axis = ppl.Model(), midpoints(0, 14, 1000)
+    scale = m.random("scale", ppl.HalfNormal(1))
+    m.observe("y", ppl.Normal(m.random("shortfall", family(scale), shape=5), 1), Y)
+
+    def log_density(s):
+        likelihoods = stats.norm.pdf(Y[:, None], s[:, None, None] * axis) @ standard.pdf(axis)
+        return np.log(likelihoods).sum(axis=1) - s**2 / 2
+
+    fit = sampled(m, method)
+    assert "updated twice" in repr(fit.plan)
+    assert_moments(fit, "scale", *on_grid(log_density, midpoints(0, 5, 200))[0])
+
+
 def test_ordered_change_points_keep_their_own_updates():
     m, t = ppl.Model(), np.arange(30)
     first = m.random("first", ppl.DiscreteUniform(0, 28))
