@@ -86,6 +86,9 @@ class Draft:
         self, joint: Joint, unknowns: Sequence[Unknown], engine: BaseEngine, reason: str, alone: bool = False
     ) -> Move:
         step = engine_move(joint, unknowns, engine, reason, self.declared.unknowns, alone)
+        step.proper = not any(unknown.is_improper for unknown in self.declared.unknowns) and all(
+            term.role != "factor" for term in self.declared.terms
+        )
         self.steps.append(step)
         return step
 

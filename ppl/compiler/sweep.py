@@ -53,6 +53,8 @@ class Move:
     """Builds the density's gradient in `point`, or gives None where there is none."""
     moves: bool = True
     """Whether other steps change the density or the point. If so, `location` is recomputed in each sweep."""
+    proper: bool = False
+    """As in `Target`."""
 
 
 @dataclass(eq=False)

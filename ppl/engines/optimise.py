@@ -99,7 +99,7 @@ def climb_afresh(target: Target, start: np.ndarray, rng: np.random.Generator) ->
 
 
 def require_proper(target: Target, optimum: Optimum) -> None:
-    if optimum.escape is None:
+    if optimum.escape is None or target.proper:
         return
     involved = np.flatnonzero(np.abs(optimum.escape) > 0.05 * np.abs(optimum.escape).max())
     names = ", ".join(target.names[j] if target.names else f"coordinate {j}" for j in involved[:8])

@@ -14,6 +14,8 @@ def require_integrable(target: Target, x: np.ndarray, axes: np.ndarray) -> None:
     `axes` are rows as long as the density's widths. A cone's cross-section grows as r^(dim − 1), and a tube
     along one coordinate keeps its own.
     """
+    if target.proper:
+        return
     dim = target.dim
     widths = np.sqrt((axes**2).sum(0))
     oblique = np.cos(np.outer([1.0, 2.3], np.arange(1, dim + 1))) @ axes

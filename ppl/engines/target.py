@@ -96,6 +96,8 @@ class Target:
     """One for each coordinate, for messages."""
     smooth: bool = True
     """False if the density is known to jump, as it does at a threshold."""
+    proper: bool = False
+    """True if the priors make it certain that the density integrates, whatever a search may suggest."""
     draw_starts: Callable[[int, np.random.Generator], np.ndarray] | None = None
     """Widely spread points, from the prior where there is one. Some may have no density."""
     draw_prior: Callable[[int, np.random.Generator], tuple[np.ndarray, np.ndarray]] | None = None

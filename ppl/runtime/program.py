@@ -15,6 +15,8 @@ from ppl.graph.calls import STREAM
 from ppl.graph.node import Node, evaluate, frontier, substitute, variable, walk
 from ppl.kernels.stream import new_stream
 
+_TARGET_FIELDS = "names", "lower", "upper", "rows", "limits", "smooth", "draw_starts", "draw_prior", "proper"
+
 
 @dataclass(eq=False)
 class Routine:
@@ -46,7 +48,7 @@ class Mover:
 
     def bind(self, memory: Memory, moves: bool) -> Target:
         target = self.density.bind(memory, moves)
-        for field in ("names", "lower", "upper", "rows", "limits", "smooth", "draw_starts", "draw_prior"):
+        for field in _TARGET_FIELDS:
             setattr(target, field, getattr(self.move, field))
         return target
 

@@ -229,3 +229,14 @@ def test_an_exception_in_a_python_density_reaches_the_user():
     with pytest.raises(ZeroDivisionError, match="mine") as caught:
         ppl.Model.from_log_density(kernel, start=[0.0]).sample(seed=1)
     assert caught.traceback[-1].name == "kernel"
+
+
+@pytest.mark.parametrize("prior", [ppl.Flat(), ppl.Normal(0, 1e30)], ids=["flat", "proper"])
+def test_only_an_improper_prior_can_be_blamed(prior):
+    m = ppl.Model()
+    m.observe("y", ppl.Bernoulli(logit=m.random("x", prior)), [1, 1])
+    if prior.proper:
+        assert (m.sample("slice", 20, warmup=20, chains=1, seed=1)["x"] > 0).all()
+    else:
+        with pytest.raises(ppl.ModelError, match="improper"):
+            m.sample("slice", 20, warmup=20, chains=1, seed=1)
