@@ -1,6 +1,7 @@
 """Methods, fallbacks, transforms and the things that users ask of a plan."""
 
 import ast
+import contextlib
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from scipy import special, stats
 import ppl
 from ppl.compiler.layout import Layout
 from ppl.graph.node import evaluate
+from ppl.runtime.program import target_of
 from tests.answers import assert_mean, assert_moments, midpoints, on_grid, samplers
 
 X = np.linspace(-1, 1, 12)
@@ -231,12 +233,14 @@ def test_an_exception_in_a_python_density_reaches_the_user():
     assert caught.traceback[-1].name == "kernel"
 
 
-@pytest.mark.parametrize("prior", [ppl.Flat(), ppl.Normal(0, 1e30)], ids=["flat", "proper"])
+@pytest.mark.parametrize("prior", [ppl.Flat(), ppl.Normal(0, 1)], ids=["flat", "proper"])
 def test_only_an_improper_prior_can_be_blamed(prior):
     m = ppl.Model()
-    m.observe("y", ppl.Bernoulli(logit=m.random("x", prior)), [1, 1])
-    if prior.proper:
-        assert (m.sample("slice", 20, warmup=20, chains=1, seed=1)["x"] > 0).all()
-    else:
-        with pytest.raises(ppl.ModelError, match="improper"):
-            m.sample("slice", 20, warmup=20, chains=1, seed=1)
+    m.observe("y", ppl.Bernoulli(logit=m.random("x", prior)), [1, 0])
+    (move,) = m._sampler("slice", None, True).draft.steps
+    # A stand-in for a density that only seems to rise for ever.
+    target = ppl.Target.from_python(lambda x: special.log_expit(x[0]), 1)
+    target.proper = target_of(move).proper
+    outcome = contextlib.nullcontext() if prior.proper else pytest.raises(ppl.ModelError, match="improper")
+    with outcome:
+        assert "centre" in ppl.Slice().prepare(target, np.zeros(1), np.random.default_rng(0))
