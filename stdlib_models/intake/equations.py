@@ -92,7 +92,8 @@ class Equation:
 
         A bare array takes the names of the regressors, or of a series that has none.
         """
-        if isinstance(data, pd.Series) and set(self.terms.variables or [None]) <= set(data.index):
+        wanted = set(self.terms.variables)
+        if isinstance(data, pd.Series) and wanted and wanted <= set(data.index):
             data = data.to_frame().T.infer_objects()  # One row, as frame.iloc[i] gives it.
         frame = as_frame(data)
         if isinstance(data, np.ndarray | list | tuple) or (isinstance(data, pd.Series) and data.name is None):
