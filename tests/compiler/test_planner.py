@@ -54,7 +54,7 @@ class Walk(ppl.Engine):
         ({("level", "slope"): ppl.NUTS()}, None),
         ({"level": "mh"}, "slice"),
     ],
-    ids=str,
+    ids=lambda choice: getattr(choice, "name", str(choice)),
 )
 def test_every_way_of_asking_gives_the_posterior(method, fallback):
     fit = counts().sample(method, 4000, chains=2, seed=1, fallback=fallback)
