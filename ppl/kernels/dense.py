@@ -5,20 +5,13 @@ These are loops and not BLAS calls: the matrices are small or thin, and each cha
 
 import math
 
+from ppl.kernels.elimination import dot
 from ppl.kernels.native import Floats, Ints, Kernel, inline, jit, kernel
 from ppl.kernels.pointers import accumulate, address_of, shifted
 
 ASYMMETRY = 1e-6
 """How far a symmetric matrix may be from its transpose, relative to its diagonal."""
 _TILE = 2048
-
-
-@inline
-def _dot(a: Floats, b: Floats, n: int) -> float:
-    total = 0.0
-    for i in range(n):
-        total = accumulate(total, a[i] * b[i])
-    return total
 
 
 @inline
@@ -49,7 +42,7 @@ def _by_columns(m: int, k: int, n: int, flip_a: int, flip_b: int, a: Floats, b: 
 def _by_dots(m: int, k: int, n: int, flip_a: int, flip_b: int, a: Floats, b: Floats, out: Floats) -> None:
     for i in range(m):
         for j in range(n):
-            out[i * n + j] = _dot(shifted(a, i * k), shifted(b, j * k), k)
+            out[i * n + j] = dot(shifted(a, i * k), shifted(b, j * k), k)
 
 
 @kernel

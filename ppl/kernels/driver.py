@@ -63,10 +63,3 @@ def drive(
         if control[PAUSE]:
             break
     return -1
-
-
-def run_sweeps(
-    steps: np.ndarray, count: int, draws: int, thin: int, copies: np.ndarray, copy_count: int
-) -> int:
-    """`drive` from the start to the end, for steps that all belong to the sweep."""
-    return drive(new_control(), draws * thin, thin, steps, count, count, copies, copy_count)

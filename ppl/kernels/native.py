@@ -10,7 +10,6 @@ import inspect
 from collections.abc import Callable
 from typing import Annotated, Any, TypeVar
 
-import llvmlite.binding
 import numba
 import numpy as np
 from numba import types
@@ -77,13 +76,6 @@ class Kernel:
         compiled._cache = DiskCache(self.function)
         compiled.compile()
         return compiled
-
-    @functools.cached_property
-    def external(self) -> Any:
-        """What generated code calls: a symbol that is resolved when that code is loaded."""
-        symbol = f"{self.function.__module__}.{self.name}".replace(".", "_")
-        llvmlite.binding.add_symbol(symbol, self.address)
-        return types.ExternalFunction(symbol, self._signature)
 
     @functools.cached_property
     def _foreign(self) -> Any:
