@@ -16,6 +16,7 @@ from ppl.distributions.base import (
     positive,
     probabilities,
 )
+from ppl.distributions.links import link_of
 from ppl.errors import ModelError
 from ppl.language.elementwise import log1mexp, log_betainc, log_gammainc, log_gammaincc, softplus, weigh
 from ppl.language.expression import Expr, Shape, array
@@ -41,10 +42,9 @@ class Binomial(Distribution):
     def __init__(self, n: Any, p: Any = None, *, logit: Any = None, probit: Any = None) -> None:
         self.n = n
         self.link, self.index = one_of(self, p=p, logit=logit, probit=probit)
-        # A probability written as ndtr(eta) or expit(eta) keeps its accuracy in the tails.
-        link = {"ndtr": "probit", "expit": "logit"}.get(self.index.node.op)
-        if self.link == "p" and link:
-            inner = Expr(self.index.node.args[0], self.index.dims)
+        # Knowing the link keeps the tails accurate, and lets the compiler augment.
+        if self.link == "p" and (found := link_of(self.index.node)):
+            link, inner = found[0], Expr(found[1], self.index.dims)
             vars(inner).update(
                 {key: getattr(self.index, key) for key in ("sources", "fault", "index", "rows")}
             )
